@@ -1,0 +1,1 @@
+"""Scheduling and pricing of electric-vehicle charging."""
