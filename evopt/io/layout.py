@@ -1,0 +1,106 @@
+"""Tell a grid's header and data from its titles, comments and footers."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import islice, zip_longest
+
+from evopt.errors import InputError
+from evopt.io import words
+from evopt.io.grid import SAMPLE_ROWS, Grid, is_dated
+from evopt.io.numbers import is_number
+from evopt.io.report import ReadReport
+from evopt.io.stamps import has_date
+from evopt.io.times import is_time_count
+from evopt.io.units import is_only_unit
+
+COMMENT = re.compile(r"#(?!$|[0-9]+$|N/A|[A-Z/0]+[!?]$)|//")
+
+
+def separate_layout(grid: Grid, report: ReadReport) -> Grid:
+    """Give the grid its headers, and move every row that is not data to its notes."""
+    top = dict(islice(grid.rows.items(), SAMPLE_ROWS))
+    body = _typical_data_lines(top)
+    header_line = _find_header(top, body)
+    if header_line is not None:
+        written = headers = top[header_line]
+        last_line = header_line
+        below = next((line for line in top if line > header_line), None)
+        if below is not None and _is_unit_row(top[below]):
+            headers = [" ".join(pair).strip() for pair in zip_longest(headers, top[below], fillvalue="")]
+            last_line = below
+        if not grid.originals:
+            # A sheet's cells cannot have shifted, so those beyond the headers are unnamed columns.
+            headers = headers + [""] * (max(map(len, grid.rows.values())) - len(headers))
+    elif body:
+        written = headers = [""] * len(top[body[0]])
+        last_line = min(line for line in top if line == body[0] or is_dated(top[line])) - 1
+    else:
+        raise InputError("holds no table: no line has several columns")
+
+    rows = {
+        line: row
+        for line, row in grid.rows.items()
+        if line > last_line and row != written and not COMMENT.match(row[0])
+    }
+    while rows and _is_footer(rows[next(reversed(rows))], len(headers)):
+        rows.popitem()
+    aside = [line for line in grid.rows if line not in rows and not (header_line or 0) <= line <= last_line]
+    aside = aside if header_line else [line for line in grid.rows if line not in rows]
+    if aside:
+        report.note(f"titles, comments and footers: {report.name_rows(aside)}")
+    return replace(
+        grid, rows=rows, headers=headers, notes=[grid.text(line)[:2000] for line in aside[:SAMPLE_ROWS]]
+    )
+
+
+def _typical_data_lines(top: dict[int, list[str]]) -> list[int]:
+    """The lines that have their times in the most usual places."""
+    for is_time in (has_date, is_time_count):
+        places = {
+            line: tuple(place for place, cell in enumerate(row) if is_time(cell))
+            for line, row in top.items()
+            if any(map(is_number, row)) and sum(map(bool, row)) > 1 and not COMMENT.match(row[0])
+        }
+        # Counted from the bottom, so that in a tie the data beats a dated title.
+        if counts := Counter(filter(None, reversed(places.values()))):
+            usual = counts.most_common(1)[0][0]
+            return [line for line in places if places[line] == usual]
+    return []
+
+
+def _find_header(top: dict[int, list[str]], body: list[int]) -> int | None:
+    data_width = sum(map(bool, top[body[0]])) if body else 0
+    ranks = {}
+    for line, row in top.items():
+        if body and line >= body[0]:
+            break
+        names = [cell for cell in row if cell and not is_number(cell)]
+        if len(row) > 1 and names and not any(map(has_date, row)):
+            known = sum(words.says(name, words.ANY_HEADER) for name in names)
+            fits = 2 * len(names) >= data_width and (not body or not any(row[len(top[body[0]]) :]))
+            is_comment = bool(COMMENT.match(row[0]))
+            ranks[line] = (fits and known > 0, not is_comment, not _is_unit_row(row), known, len(names), line)
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    if any(has_date(cell) or is_number(cell) for cell in row) or not any(map(is_only_unit, row)):
+        return False
+    return not any(
+        words.says(cell, words.ANY_HEADER) for cell in row if not is_only_unit(cell) and cell != "UTC"
+    )
+
+
+def _is_footer(row: list[str], width: int) -> bool:
+    filled = [cell for cell in row if cell]
+    if words.says(filled[0], words.TOTAL) and not any(map(has_date, row)):
+        return True
+    # A line cut short still starts like data, and must be reported as a skipped row.
+    if is_number(filled[0]) or re.match(r"[0-9]+[-/.:]", filled[0]) or has_date(filled[0]):
+        return False
+    if any(map(has_date, row)):
+        return filled[0].endswith(":") or (
+            len(filled) == 2 and not any(map(is_number, row)) and len(row) < width
+        )
+    return len(filled) == 1 or len(row) != width or filled[0].endswith(":")

@@ -1,0 +1,83 @@
+"""What a reader decided, doubted and left out."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from evopt.errors import EvoptWarning, InputError, listing
+
+# pandas deep-copies `attrs` in most operations, so they hold only a sample of the skipped rows.
+SKIPPED_ROWS_IN_ATTRS = 100
+
+
+@dataclass
+class ReadReport:
+    """The choices made in reading one file, the doubts about it, and its unusable rows."""
+
+    file: str
+    row_word: str = "line"
+    choices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    skips: list[tuple[int, str, str]] = field(default_factory=list)
+
+    def lines(self) -> list[str]:
+        """Say which format, columns, units, date order and zone were used."""
+        return list(dict.fromkeys(self.choices))
+
+    @property
+    def skipped(self) -> pd.DataFrame:
+        """The unusable rows: `line`, `reason` and original `text`."""
+        return pd.DataFrame(sorted(self.skips), columns=["line", "reason", "text"])
+
+    def note(self, choice: str) -> None:
+        self.choices.append(choice)
+
+    def warn_of_rows(self, lines: Iterable[int], doubt: str) -> None:
+        if numbers := list(lines):
+            self.warnings.append(f"{doubt}: {self.name_rows(numbers)}")
+
+    def name_rows(self, lines: list[int]) -> str:
+        return f"{self.row_word}{'s' if len(lines) > 1 else ''} {listing(lines)}"
+
+    def describe_skips(self) -> str:
+        by_reason: dict[str, list[int]] = {}
+        for line, reason, _ in sorted(self.skips):
+            by_reason.setdefault(reason, []).append(line)
+        return "; ".join(f"{reason} ({self.name_rows(lines)})" for reason, lines in by_reason.items())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "file": self.file,
+            "lines": self.lines(),
+            "warnings": list(self.warnings),
+            "skipped": len(self.skips),
+            "skipped_rows": self.skipped.head(SKIPPED_ROWS_IN_ATTRS).to_dict("records"),
+        }
+
+    def publish(self, result: pd.DataFrame | pd.Series) -> None:
+        """Attach the report to a public reader's result, and warn its caller once."""
+        result.attrs["report"] = self.to_dict()
+        doubts = [f"{len(self.skips):,} skipped: {self.describe_skips()}"] if self.skips else []
+        if doubts := doubts + self.warnings:
+            warnings.warn(f"{self.file}: {'; '.join(doubts)}", EvoptWarning, stacklevel=3)
+
+
+@contextmanager
+def reporting(path: object) -> Iterator[ReadReport]:
+    """Start a file's report, and put the file's name on any error, in one printable line."""
+    report = ReadReport(str(path))
+    try:
+        yield report
+    except InputError as error:
+        message = "".join(char if char.isprintable() else " " for char in f"{report.file}: {error}")
+        raise InputError(message) from error.__cause__
+
+
+def quoted(text: object, most: int = 60) -> str:
+    """Quote a file's own text in a message, cut short if it is long."""
+    shown = str(text)
+    return repr(shown if len(shown) <= most else shown[:most] + "...")

@@ -1,0 +1,155 @@
+"""Choose the columns and units of a sessions file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import pandas as pd
+
+from evopt.errors import InputError, listing
+from evopt.io import words
+from evopt.io.numbers import is_number
+from evopt.io.report import quoted
+from evopt.io.stamps import has_clock, has_date
+from evopt.io.table import Table
+from evopt.io.time_columns import Edge, TimeColumn, edge_of, joined_column, time_columns
+from evopt.io.units import KW, KWH, find_unit
+from evopt.io.zones import find_zone
+
+EDGES: dict[str, Edge] = {"arrival": "start", "departure": "end"}
+QUANTITIES = {
+    "energy_kwh": KWH,
+    "max_kw": KW,
+    "max_discharge_kw": KW,
+    "capacity_kwh": KWH,
+    "initial_kwh": KWH,
+    "min_kwh": KWH,
+}
+BATTERY_HEADERS = {"capacity_kwh": words.CAPACITY, "initial_kwh": words.INITIAL, "min_kwh": words.MINIMUM}
+# A typical value above this, with no unit stated, only makes sense in Wh or W.
+LARGEST_UNLABELLED_MEDIAN = 500
+
+
+def column_setting(name: str) -> str:
+    return f"columns={{'{name}': HEADER}} (--column {name}=HEADER)"
+
+
+def check_names(mapping: object, known: list[str], setting: str) -> None:
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"{setting} must be a mapping whose keys are among {', '.join(known)}")
+    if unknown := [quoted(name) for name in mapping if name not in known]:
+        raise InputError(f"{setting} does not know {listing(unknown)}; its names are {', '.join(known)}")
+
+
+def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
+    edge = EDGES[name]
+    found = time_columns(table)
+    if header is not None:
+        candidates = _named_times(table, found, header, name)
+    else:
+        candidates = [column for column in found if column.edge == edge]
+        # A column with nothing readable in it is still the one meant, and its rows get reported.
+        candidates = candidates or [
+            joined_column(table, place)[0]
+            for place, title in enumerate(table.headers)
+            if edge_of(title) == edge and not table.mostly(place, is_number)
+        ]
+    if not candidates:
+        raise _missing(table, name)
+    ranks = [_time_rank(table, column, name) for column in candidates]
+    best = [column for column, rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
+    if len(best) > 1 and len(table.lines):
+        raise _rivals(name, listing(best))
+    chosen = best[0]
+    if table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, table.sample(chosen.places[-1]))):
+        raise InputError(
+            f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}"
+        )
+    table.report.note(f"{name}: {chosen}")
+    return chosen
+
+
+def choose_quantity(table: Table, name: str, taken: set[int]) -> int | None:
+    """The place of the column that gives `name`, if there is one."""
+    places = [place for place in range(len(table.headers)) if place not in taken]
+    ranks = {place: rank for place in places if (rank := _quantity_rank(table, place, name))}
+    if not ranks:
+        if name == "energy_kwh":
+            raise _missing(table, name)
+        return None
+    best = [place for place, rank in ranks.items() if rank == max(ranks.values())]
+    if any(not table.cells(place).equals(table.cells(best[0])) for place in best[1:]):
+        raise _rivals(name, table.list_headers(best))
+    return best[0]
+
+
+def read_quantity(table: Table, name: str, place: int, unit_name: str | None) -> pd.Series:
+    """A column's numbers in kWh or kW."""
+    ours, header = QUANTITIES[name], quoted(table.headers[place])
+    setting = f"units={{'{name}': UNIT}} (--unit {name}=UNIT)"
+    values = table.numbers(place)
+    unit = table.stated_unit(place) if unit_name is None else find_unit(str(unit_name))
+    if (unit or unit_name is not None) and (unit is None or unit.kind != ours.kind):
+        written = quoted(unit.name if unit else unit_name)
+        raise InputError(f"{header} is in {written}, which is no unit of {ours.kind}; set it with {setting}")
+    if unit is None and (median := values[values > 0].median()) > LARGEST_UNLABELLED_MEDIAN:
+        raise InputError(
+            f"{header} states no unit, and its typical value of {median:,.0f} looks like "
+            f"{ours.name[1:]} rather than {ours.name}; set it with {setting}"
+        )
+    table.report.note(
+        f"{name}: {header}, " + (f"in {unit.name}" if unit else f"no unit stated, taken as {ours.name}")
+    )
+    return (unit or ours).convert(values)
+
+
+def _named_times(table: Table, found: list[TimeColumn], header: str, name: str) -> list[TimeColumn]:
+    setting = column_setting(name)
+    parts = [header] if header in table.headers else str(header).split("+", 1)
+    places = [table.find(part.strip(), setting) for part in parts]
+    candidates = [column for column in found if set(places) <= set(column.places)]
+    candidates = candidates or joined_column(table, *places)
+    of_edge = [column for column in candidates if column.edge == EDGES[name]]
+    return of_edge or [replace(column, edge=EDGES[name]) for column in candidates]
+
+
+def _time_rank(table: Table, column: TimeColumn, name: str) -> tuple[bool, ...]:
+    """Real times beat foreseen ones, plugging beats charging, and a stated zone beats none."""
+    header = " ".join(column.headers)
+    return (
+        words.plain(header) == name,
+        not words.says(header, words.FORESEEN),
+        len(column.places) > 1 or any(map(has_clock, table.sample(column.places[0]))),
+        words.says(header, words.PLUG_IN, words.PLUG_OUT),
+        not words.says(header, r"charg(e|ing) (start|end|stop)|(start|end|stop) charg"),
+        find_zone(header) is not None,
+    )
+
+
+def _quantity_rank(table: Table, place: int, name: str) -> tuple[bool, ...] | None:
+    header = table.headers[place]
+    if words.plain(header) == words.plain(name):
+        return (True,)
+    unit = table.stated_unit(place)
+    if unit and unit.kind != QUANTITIES[name].kind:
+        return None
+    numeric = table.mostly(place, is_number)
+    foreseen = words.says(header, words.FORESEEN)
+    if name == "energy_kwh":
+        fits = bool(unit or words.says(header, words.ENERGY)) and not words.says(header, words.NOT_A_NEED)
+    elif name in BATTERY_HEADERS:
+        fits = unit is not None and words.says(header, BATTERY_HEADERS[name])
+    else:
+        is_limit = words.says(header, words.MAXIMUM) and bool(unit or words.says(header, words.POWER))
+        is_discharge = words.says(header, words.DISCHARGE)
+        fits = is_limit and numeric and not foreseen and is_discharge == (name == "max_discharge_kw")
+    return (False, numeric, not foreseen, words.says(header, words.DELIVERED), bool(unit)) if fits else None
+
+
+def _missing(table: Table, name: str) -> InputError:
+    return InputError(
+        f"no column gives {name} among {table.list_headers()}; name it with {column_setting(name)}"
+    )
+
+
+def _rivals(name: str, rivals: str) -> InputError:
+    return InputError(f"{name} could be any of {rivals}; choose with {column_setting(name)}")

@@ -1,0 +1,54 @@
+"""The words that headers use, in English, French, German and Dutch.
+
+Patterns are searched in `plain(header)`. Most match inside a word, for the sake of compounds such as
+"Ladebeginn"; a column's content is checked as well, so a loose match does no harm.
+"""
+
+import re
+import unicodedata
+
+ARRIVAL = r"arriv|ankunft|aankomst"
+PLUG_IN = rf"{ARRIVAL}|plug(ged)? ?in|(?<!dis)(?<!de)(conne(ct|x)|branch)|(an|ein)(ge)?steck|ingeplugd"
+PLUG_OUT = (
+    r"depart|abfahrt|vertrek|plug(ged)? ?out|unplug|disconnect|deconne|debranch|(ab|aus)(ge)?steck|uitgeplugd"
+)
+START = r"start|begin|debut|anfang|aanvang|\b(from|von|van|ab|de$|du$)\b"
+END = r"(?<!cal)end|stop|eind|finish|\b(fin|to|until|bis|tot|au$)\b"
+TIME = r"time|date|datum|zeit|tijd|heure|horodat|period|epoch|unix|\b(index|utc|mtu|ts|day|jour|tag|dag)\b"
+ZONE = r"time ?zone|zeitzone|tijdzone|fuseau|\btz\b|utc ?offset"
+UNIT = r"^(units?|unite|einheit|eenheid|uom)$"
+
+ENERGY = r"energ|verbrauch|verbruik|consum|\bconso|lademenge|geladen|volume|usage"
+POWER = r"power|puissance|leistung|vermogen|^p$|\bp ?max|load|last\b|demand|\b(pv|solar)\b"
+PRICE = r"price|prix|preis|prijs|tarif|tarief"
+MAXIMUM = r"max|rated|rating|nominal|nenn|limit"
+DISCHARGE = r"discharg|decharg|entlad|ontla+d|v2g"
+DELIVERED = r"deliver|actual|charged|livre|delivre|geliefert|geladen|geleverd"
+FORESEEN = (
+    r"estim|\bp?req|expect|plann|schedul|desired|target|forecast|prevu|demande|souhait|geplant|gepland|"
+    r"geschatzt|geschat|angefordert|gewunscht|gevraagd|verwacht|user ?input"
+)
+NOT_A_NEED = (
+    r"capacit|kapazit|meter|zahler|compteur|cost|cout|kosten|\bfee\b|\b(soc|min|minimum|max|per|id)\b|"
+    rf"initial|saving|\b(start|stop|end)\b|{PRICE}|{DISCHARGE}"
+)
+BATTERY = r"(battery|batterie|batterij|akku|accu)"
+CAPACITY = rf"^({BATTERY} ?)?(capacity|capacite|kapazitat|capaciteit)( (de (la )?)?{BATTERY})?( [km]?wh)?$"
+INITIAL = r"^initial( energy| charge)?( [km]?wh)?$"
+MINIMUM = r"^min(imum)?( energy| charge)?( [km]?wh)?$"
+TOTAL = r"^(grand |sub ?)?(total|totaal|sum|somme|gesamt|average|mean|moyenne)"
+
+ANY_HEADER = "|".join((PLUG_IN, PLUG_OUT, START, END, TIME, ENERGY, POWER, PRICE, r"\b[km]?wh?\b"))
+
+
+def plain(header: str) -> str:
+    """Lower-case words without accents: "kWhDelivered" and "KWH_DELIVERED" both give "kwh delivered"."""
+    text = "".join(char for char in unicodedata.normalize("NFKD", header) if not unicodedata.combining(char))
+    text = re.sub(r"(?i:[km]wh|kw[pc]?(?![a-z]))|kW(?=[A-Z])", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", text)
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def says(header: str, *patterns: str) -> bool:
+    """Whether a header matches any of the patterns."""
+    return re.search("|".join(patterns), plain(header[:200])) is not None
