@@ -1,0 +1,144 @@
+"""The slots of a run, and how series are placed on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evopt.arrays import Floats, Ints, Numbers, as_floats, as_profile
+from evopt.errors import InputError, listing
+
+MAX_SLOTS = 5_000_000
+MAX_YEARS = 20
+HOUR = pd.Timedelta(hours=1)
+
+
+def slot_length(slot: Any) -> pd.Timedelta:
+    try:
+        has_unit = not isinstance(slot, int | float) and not str(slot).replace(".", "").isdigit()
+        step = pd.Timedelta(slot) if has_unit else pd.NaT
+    except (TypeError, ValueError):
+        step = pd.NaT
+    if pd.isna(step) or step < pd.Timedelta(seconds=1):
+        raise InputError(f"slot must be a length of a second or more, such as '15min' or '1h', not {slot!r}")
+    return step
+
+
+def midnight(moment: pd.Timestamp) -> pd.Timestamp:
+    """The first instant of the local day, also where clocks change at midnight."""
+    day = moment.tz_localize(None).normalize()
+    return day.tz_localize(moment.tz, ambiguous=True, nonexistent="shift_forward")
+
+
+def nanoseconds(times: Any) -> Ints:
+    return np.asarray(pd.DatetimeIndex(times).as_unit("ns").asi8, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`size` equal slots, on the clock from `start`, or counted from `first_label` if there is no clock."""
+
+    size: int
+    slot_hours: float
+    start: pd.Timestamp | None = None
+    first_label: int = 0
+
+    @classmethod
+    def spanning(cls, first: pd.Timestamp, last: pd.Timestamp, step: pd.Timedelta) -> "Grid":
+        # Rounded on the wall clock, then laid out in elapsed time, so a clock change adds or removes slots.
+        wall = first.tz_localize(None)
+        start = first - (wall - wall.normalize()) % step
+        return cls(-((start - last) // step), step / HOUR, start)
+
+    @property
+    def step(self) -> pd.Timedelta:
+        return pd.Timedelta(microseconds=round(self.slot_hours * 3.6e9))
+
+    def labels(self, start: int = 0, stop: int | None = None) -> pd.Index:
+        stop = self.size if stop is None else stop
+        if self.start is None:
+            return pd.RangeIndex(start + self.first_label, stop + self.first_label, name="slot")
+        return pd.date_range(
+            self.start + start * self.step, periods=stop - start, freq=self.step, name="slot"
+        )
+
+    def positions(self, times: Any) -> Floats:
+        """Clock times counted in slots from the start."""
+        assert self.start is not None
+        whole, rest = np.divmod(nanoseconds(times) - self.start.value, self.step.value)
+        return np.asarray(whole + rest / self.step.value, dtype=float)
+
+    def times(self, positions: Floats) -> pd.Index:
+        """The inverse of `positions`; without a clock, the positions themselves."""
+        if self.start is None:
+            return pd.Index(positions + self.first_label)
+        elapsed = np.round(positions * (self.slot_hours * 3.6e6)).astype(np.int64)
+        return self.start + pd.to_timedelta(elapsed, unit="ms")
+
+    def per_slot(
+        self, values: Numbers, name: str, start: int = 0, stop: int | None = None, *, finite: bool = True
+    ) -> Floats:
+        """A number, a value per slot, or a time series, on slots `start` to `stop`.
+
+        A forecast may look past the last slot. There the last known value holds.
+        """
+        stop = self.size if stop is None else stop
+        profile = as_profile(values, name)
+        if isinstance(profile, float):
+            placed = np.full(stop - start, profile)
+        elif isinstance(profile, pd.Series):
+            placed = self._resample(profile, name, start, stop)
+        elif len(profile) == self.size:
+            placed = profile[np.minimum(np.arange(start, stop), self.size - 1)]
+        else:
+            raise InputError(
+                f"{name} has {len(profile)} values for {self.size} slots; "
+                "give one value per slot, one number, or a Series indexed by time"
+            )
+        if stop > self.size:
+            inside = max(self.size - start, 0)
+            placed[inside:] = pd.Series(placed).ffill().to_numpy()[inside:]
+        missing = ~np.isfinite(placed) if finite else np.isnan(placed)
+        if missing.any():
+            raise InputError(
+                f"{name} does not cover {missing.sum():,} of the {stop - start:,} slots "
+                f"({listing(self.labels(start, stop)[missing], 2)}); "
+                "give it a finite value for each, or keep only the sessions it covers"
+            )
+        return placed
+
+    def _resample(self, series: pd.Series, name: str, start: int, stop: int) -> Floats:
+        """The mean over each slot, which keeps energy. NaN where any part of a slot has no value."""
+        if self.start is None:
+            if len(series) != self.size:
+                raise InputError(f"{name} is indexed by time but the slots are not; give one value per slot")
+            return self.per_slot(series.to_numpy(), name, start, stop, finite=False)
+        if (series.index.tz is None) != (self.start.tz is None):
+            raise InputError(
+                f"{name} and the sessions mix naive and zoned times; give both a time zone (tz=, --tz)"
+            )
+        if series.empty or series.index.hasnans or not series.index.is_unique:
+            raise InputError(f"{name} must have at least one time stamp, and none missing or repeated")
+        series = series.sort_index()
+        begins = nanoseconds(series.index)
+        ends = _interval_ends(series.index, begins, self.step.value)
+        edges = self.start.value + self.step.value * np.arange(start, stop + 1)
+        cuts = np.concatenate([begins, ends])
+        cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
+        source = np.searchsorted(begins, cuts[:-1], side="right") - 1
+        covered = (source >= 0) & (cuts[:-1] < ends[source])
+        pieces = np.where(covered, as_floats(series, name)[source], np.nan) * (
+            np.diff(cuts) / self.step.value
+        )
+        slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        return np.asarray(np.bincount(slots, pieces, minlength=stop - start), dtype=float)
+
+
+def _interval_ends(index: pd.DatetimeIndex, begins: Ints, lone_step: int) -> Ints:
+    """Each value lasts the series' usual step. Anything longer before the next stamp is a gap."""
+    if index.freq is not None:
+        return np.append(begins[1:], (index[-1] + index.freq).value)
+    steps, counts = np.unique(np.diff(begins), return_counts=True)
+    step = steps[counts.argmax()] if len(steps) else lone_step
+    return np.asarray(np.minimum(begins + step, np.append(begins[1:], begins[-1] + step)))
