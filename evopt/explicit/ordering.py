@@ -1,0 +1,74 @@
+"""A canonical order of vehicles, so that no result depends on the order of the input rows."""
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.jit import kernel, lean_kernel
+
+_RUN = 12
+
+
+@lean_kernel
+def sort_by(key: Floats, items: Ints, start: int, stop: int, spare: Ints) -> None:
+    """Stable merge sort of a range in place. Numba's own allocates per call and compiles far slower."""
+    for run in range(start, stop, _RUN):
+        for k in range(run + 1, min(run + _RUN, stop)):
+            item, at = items[k], k
+            while at > run and key[items[at - 1]] > key[item]:
+                items[at] = items[at - 1]
+                at -= 1
+            items[at] = item
+    width = _RUN
+    while width < stop - start:
+        for left in range(start, stop - width, 2 * width):
+            middle, end = left + width, min(left + 2 * width, stop)
+            if key[items[middle - 1]] <= key[items[middle]]:
+                continue
+            for k in range(left, middle):
+                spare[k] = items[k]
+            i, j, out = left, middle, left
+            while i < middle and j < end:
+                a, b = spare[i], items[j]
+                later = key[b] < key[a]
+                items[out] = b if later else a
+                j += later
+                i += 1 - later
+                out += 1
+            for k in range(i, middle):
+                items[out + k - i] = spare[k]
+        width *= 2
+
+
+@lean_kernel
+def _refine(key: Floats, order: Ints, starts: Ints, count: int, spare: Ints, split: Ints) -> int:
+    """Sort each of `count` runs of ties by one more key. Writes the new runs to `split`."""
+    runs = 0
+    for run in range(count):
+        start, stop = starts[run], starts[run + 1]
+        if stop - start > 1:
+            sort_by(key, order, start, stop, spare)
+        for k in range(start, stop):
+            if k == start or key[order[k]] != key[order[k - 1]]:
+                split[runs] = k
+                runs += 1
+    split[runs] = len(order)
+    return runs
+
+
+@kernel
+def classes(arrival: Floats, departure: Floats, max_kw: Floats, need: Floats) -> tuple[Ints, Ints]:
+    """Rows in order of departure, with identical ones merged: class c is `order[starts[c]:starts[c + 1]]`.
+
+    Identical vehicles are planned as one and share its power equally, so no tie is left to break.
+    """
+    rows = len(arrival)
+    work = np.empty((4, rows + 1), np.int64)
+    order, spare, starts, split = work[0, :rows], work[1], work[2], work[3]
+    for row in range(rows):
+        order[row] = row
+    starts[0], starts[-1 if rows == 0 else 1] = 0, rows
+    count = min(rows, 1)
+    for key in (departure, arrival, need, max_kw):
+        count = _refine(key, order, starts, count, spare, split)
+        starts, split = split, starts
+    return order, starts[: count + 1]

@@ -1,0 +1,197 @@
+"""One plan for the vehicles present: the whole of P, or one re-plan P(L_a)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.filling import fill_in_turn, margins, sweep
+from evopt.explicit.leveling import level
+from evopt.explicit.ordering import classes, sort_by
+from evopt.jit import kernel, lean_kernel
+
+_SWEEPS = 2  # further sweeps cost more than the flow they save
+_DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
+
+index = np.uint64
+
+
+class ClassPlan(NamedTuple):
+    """Power by class of identical vehicles, on slots counted from the plan's start."""
+
+    first: Ints
+    pointer: Ints
+    limit: Floats
+    power: Floats
+    load: Floats
+
+
+@lean_kernel
+def _set_limits(
+    limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float
+) -> None:
+    for k in range(count):
+        limit[index(entry + k)] = max_kw
+    limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
+    limit[entry + count - 1] = max_kw * (departure - max(arrival, np.ceil(departure) - 1))
+
+
+@lean_kernel
+def _add_up(first: Ints, pointer: Ints, power: Floats, base: Floats, load: Floats) -> None:
+    for slot in range(len(load)):
+        load[slot] = 0.0
+    for v in range(len(first)):
+        slot, entry = first[v], pointer[v]
+        for k in range(pointer[v + 1] - entry):
+            load[index(slot + k)] += power[index(entry + k)]
+    for slot in range(len(load)):
+        load[slot] += base[slot]
+
+
+@kernel
+def _keep_marginal_tier(first: Ints, pointer: Ints, need: Floats, limit: Floats, tariff: Floats) -> Floats:
+    """Under a linear cost, fill each vehicle's cheaper slots and close its dearer ones.
+
+    Returns the power so fixed. `need` and `limit` are left describing the slots at its marginal price.
+    """
+    fixed = np.zeros(len(limit))
+    slots, spare = np.empty(len(tariff), np.int64), np.empty(len(tariff), np.int64)
+    for v in range(len(first)):
+        count, shift = pointer[v + 1] - pointer[v], pointer[v] - first[v]
+        for k in range(count):
+            slots[k] = first[v] + k
+        sort_by(tariff, slots, 0, count, spare)
+        left, price = need[v], 0.0
+        for k in range(count):
+            price = tariff[slots[k]]
+            left -= limit[shift + slots[k]]
+            if left <= 0.0:
+                break
+        for k in range(count):
+            entry = shift + slots[k]
+            if tariff[slots[k]] < price:
+                fixed[entry] = limit[entry]
+                need[v] -= limit[entry]
+            if tariff[slots[k]] != price:
+                limit[entry] = 0.0
+    return fixed
+
+
+@kernel
+def plan_classes(
+    now: int,
+    members: Ints,
+    size: Floats,
+    arrival: Floats,
+    departure: Floats,
+    max_kw: Floats,
+    need_kwh: Floats,
+    slot_hours: float,
+    base: Floats,
+    tariff: Floats,
+) -> ClassPlan:
+    """The optimal plan from slot `now` for `size[c]` copies of each row `members[c]`, in order of departure.
+
+    `base` starts at `now`. `tariff` does too if the cost is linear, and is otherwise empty.
+    """
+    count = len(members)
+    first, pointer, need = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty(count)
+    pointer[0] = 0
+    algorithm_1_suffices = len(tariff) == 0
+    for c in range(count):
+        row = members[c]
+        first[c] = max(int(arrival[row]) - now, 0)
+        pointer[c + 1] = pointer[c] + int(np.ceil(departure[row])) - now - first[c]
+        need[c] = size[c] * need_kwh[row] / slot_hours
+        partial = arrival[row] > now or departure[row] != np.ceil(departure[row])
+        if first[c] or (partial and max_kw[row] < np.inf):
+            algorithm_1_suffices = False
+    limit, power = np.empty(pointer[count]), np.zeros(pointer[count])
+    for c in range(count):
+        row = members[c]
+        entry, slots = pointer[c], pointer[c + 1] - pointer[c]
+        _set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
+
+    load, usable, fixed = base.copy(), limit, power
+    if len(tariff):
+        usable = limit.copy()
+        fixed = _keep_marginal_tier(first, pointer, need, usable, tariff)
+        _add_up(first, pointer, fixed, base, load)
+    fill_in_turn(first, pointer, need, usable, power, load)
+    if not algorithm_1_suffices:
+        for _ in range(_SWEEPS if first.any() else 0):
+            sweep(first, pointer, need, usable, power, load)
+        level(first, pointer, usable, power, load, base)
+    if len(tariff):
+        for entry in range(len(power)):
+            power[entry] += fixed[entry]
+    _add_up(first, pointer, power, base, load)
+    return ClassPlan(first, pointer, limit, power, load)
+
+
+@lean_kernel
+def class_margins(plan: ClassPlan, c: int, need: float, tariff: Floats) -> tuple[float, float]:
+    """The levels (loads, or a linear cost's prices) of a class's last kWh and of its next."""
+    levels = tariff if len(tariff) else plan.load
+    entry = plan.pointer[c]
+    return margins(
+        levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need
+    )
+
+
+@lean_kernel
+def copy_share(source: Floats, start: int, target: Floats, at: int, count: int, size: float) -> None:
+    """Copy one vehicle's part of its class's power."""
+    share = 1.0 / size
+    for k in range(count):
+        target[index(at + k)] = source[index(start + k)] * share
+
+
+@kernel
+def row_pointer(now: int, arrival: Floats, departure: Floats) -> Ints:
+    pointer = np.empty(len(arrival) + 1, np.int64)
+    pointer[0] = 0
+    for row in range(len(arrival)):
+        pointer[row + 1] = pointer[row] + int(np.ceil(departure[row])) - max(int(arrival[row]), now)
+    return pointer
+
+
+@kernel
+def leaders(order: Ints, starts: Ints) -> tuple[Ints, Floats]:
+    """One row of each class, and the size of the class."""
+    members, size = np.empty(len(starts) - 1, np.int64), np.empty(len(starts) - 1)
+    for c in range(len(members)):
+        members[c], size[c] = order[starts[c]], starts[c + 1] - starts[c]
+    return members, size
+
+
+@kernel
+def plan_rows(
+    now: int,
+    arrival: Floats,
+    departure: Floats,
+    max_kw: Floats,
+    first_need: Floats,
+    need: Floats,
+    slot_hours: float,
+    base: Floats,
+    tariff: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Power by row, load, and the low and high level of each row.
+
+    Vehicles are ordered by what they needed on arrival, so that one order serves a whole online run.
+    """
+    order, starts = classes(arrival, departure, max_kw, first_need)
+    members, size = leaders(order, starts)
+    plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff)
+    pointer = row_pointer(now, arrival, departure)
+    power, levels = np.empty(pointer[-1]), np.empty((2, len(arrival)))
+    for c in range(len(members)):
+        low, high = class_margins(plan, c, size[c] * need[members[c]] / slot_hours, tariff)
+        for k in range(starts[c], starts[c + 1]):
+            row = order[k]
+            levels[0, row], levels[1, row] = low, high
+            copy_share(
+                plan.power, plan.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c]
+            )
+    return power, plan.load, levels

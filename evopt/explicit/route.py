@@ -1,0 +1,61 @@
+"""Tasks in, outcomes out: the explicit route around its kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.costs import Curve, QuadraticCurve
+from evopt.explicit.filling import fill_alone
+from evopt.explicit.planning import plan_rows
+from evopt.explicit.procedure import run_online
+from evopt.jit import announcing_compilation
+from evopt.task import Outcome, Task
+
+NAME = "explicit"
+_NO_TARIFF = np.empty(0)
+
+
+def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
+    """The optimum of one task. `first_need` is what each vehicle needed on arrival, if that was earlier."""
+    fleet = task.fleet
+    first_need = fleet.need if first_need is None else first_need
+    stays = (task.start, fleet.arrival, fleet.departure, fleet.max_kw, first_need, fleet.need)
+    return _run(plan_rows, stays, task, curve)
+
+
+def online(task: Task, curve: Curve) -> Outcome:
+    fleet = task.fleet
+    return _run(run_online, (fleet.arrival, fleet.departure, fleet.max_kw, fleet.need), task, curve)
+
+
+def water_fill(need: float, base: Floats, limit: Floats) -> Floats:
+    return announcing_compilation(fill_alone)(need, base, limit)
+
+
+def _run(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:
+    base, slot_hours = task.base, task.slot_hours
+    shifted, tariff = base, _NO_TARIFF
+    if isinstance(curve, QuadraticCurve):
+        if curve.a == 0:
+            tariff = np.full(len(base), curve.b)
+        elif not isinstance(curve.b, float):
+            shifted = base + curve.b / (2 * curve.a)
+    power, load, levels = announcing_compilation(kernel)(*stays, slot_hours, shifted, tariff)
+    if shifted is not base:
+        load = task.total_load(power)
+    prices = _prices(levels, curve)
+    cost = slot_hours * curve.total(load)
+    return Outcome(NAME, power, load, task.fleet.need, prices[0], prices[1], curve.slope(load), cost)
+
+
+def _prices(levels: Floats, curve: Curve) -> Floats:
+    if not isinstance(curve, QuadraticCurve):
+        finite = np.isfinite(levels)
+        levels[finite] = curve.slope(levels[finite])
+    elif curve.a:
+        levels *= 2 * curve.a
+        if isinstance(curve.b, float) and curve.b:
+            levels += curve.b
+    return levels

@@ -1,0 +1,66 @@
+"""How kernels are compiled: cached on disk, and releasing the GIL."""
+
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from numba import njit
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SOURCES = [Path(__file__), *sorted(Path(__file__).with_name("explicit").glob("*.py"))]
+_REVISION = zlib.crc32(b"".join(source.read_bytes() for source in _SOURCES))
+
+
+def _compiled(function: Function, fastmath: set[str] | bool, allocates: bool) -> Function:
+    # Numba names a cache after the function and checks only that function's file, so a kernel would go on
+    # running old code from the other files that it calls into.
+    function.__qualname__ += f"_{_REVISION:08x}"
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, njit(fastmath=fastmath, _nrt=allocates, **options)(function))
+
+
+def kernel(function: Function) -> Function:
+    return _compiled(function, fastmath=False, allocates=True)
+
+
+def lean_kernel(function: Function) -> Function:
+    """For hot code that allocates nothing, and so can skip reference counting."""
+    return _compiled(function, fastmath=False, allocates=False)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A lean kernel whose sums and extrema may be reordered into SIMD lanes. Infinities stay exact."""
+    return _compiled(function, fastmath={"reassoc", "nnan", "nsz"}, allocates=False)
+
+
+class _Notice(event.Listener):
+    """Explains the pause of a first run. Kernels loaded from the cache raise no compile event."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.given:
+            self.given = True
+            print("evopt: compiling kernels on first use; later runs start at once", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
+def announcing_compilation(function: Function) -> Function:
+    """The kernel itself once it is loaded, and until then a wrapper that says so if it has to compile."""
+    if getattr(function, "overloads", True):
+        return function
+
+    def first_call(*arguments: Any) -> Any:
+        with event.install_listener("numba:compile", _NOTICE):
+            return function(*arguments)
+
+    return cast(Function, first_call)
