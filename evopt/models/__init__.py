@@ -1,0 +1,1 @@
+"""The solver route: CVXPY models, their terms and solver settings."""

@@ -1,0 +1,43 @@
+"""What terms make of a finished run, whose powers came from many plans or from none."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.certificate import Audit
+from evopt.models.plan import Term, plan_at
+from evopt.models.solvers import auxiliary
+from evopt.task import Task
+
+
+def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
+    audit, total = Audit(task, power, None), 0.0
+    for term in terms:
+        audit.cost = 0.0
+        term.check(audit)
+        total += _least_cost(task, term, power) if np.isnan(audit.cost) else audit.cost
+    return float(total)
+
+
+def troubles(task: Task, terms: Sequence[Term], power: Floats) -> list[str]:
+    """What terms had to concede, also in slots that no plan covered."""
+    found, rounding = [], 1e-6 * np.abs(task.total_load(power)).max(initial=0.0)
+    for term in terms:
+        plan = plan_at(task, power, lenient=False)
+        plan._apply([term])
+        rules = [named.kept() for named in plan._constraints.values()] if plan._concessions else []
+        if any(not rule.variables() and np.max(rule.residual) > rounding for rule in rules):
+            found += plan._concessions
+    return found
+
+
+def _least_cost(task: Task, term: Term, power: Floats) -> float:
+    """The cost of a term with variables of its own, at their best values."""
+    plan = plan_at(task, power)
+    plan._apply([term])
+    rules = [named.kept() for named in plan._constraints.values() if named.constraint.variables()]
+    problem = cp.Problem(cp.Minimize(sum(plan._costs)), rules)
+    auxiliary(problem).run(problem)
+    return float(problem.value)

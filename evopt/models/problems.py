@@ -1,0 +1,230 @@
+"""The paper's three problems as CVXPY models that users can hold, re-solve and embed."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from evopt import validation
+from evopt.arrays import Ints, Numbers, as_profile
+from evopt.costs import Cost, curve_on
+from evopt.errors import InputError, SolverError
+from evopt.models import route
+from evopt.models.plan import Term, checked_terms
+from evopt.models.program import Program, units
+from evopt.models.shortfall import Blocked
+from evopt.models.solvers import Solver
+from evopt.scenario import Scenario, task_of
+from evopt.schedule import Schedule
+from evopt.task import Task
+
+_RESCALE_AT = 1e3
+
+
+class _Model:
+    _kind = "Offline"
+
+    def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term]) -> None:
+        self._curve = curve_on(cost, task.site.grid).window(task.start, task.stop)
+        self._terms = checked_terms(terms)
+        self._build(task)
+
+    def _build(self, task: Task) -> None:
+        self._program, self._served = route.prepared(Program(task, self._curve, self._terms))
+        self._repairs: list[cp.Constraint] = []
+        self._problem: cp.Problem | None = None
+        self._solved: tuple[Any, Schedule] | None = None
+        self._outdated: Any = None
+
+    @property
+    def power(self) -> Any:
+        """kW for each session in each of its plugged-in slots: a vector laid out as `session` and `slot` say."""
+        return self._program.power
+
+    @property
+    def session(self) -> Ints:
+        """For each element of `power`, the position of its session."""
+        return self._program.plan.session.copy()
+
+    @property
+    def slot(self) -> Ints:
+        """For each element of `power`, the position of its slot in `total_load`."""
+        return self._program.plan.slot.copy()
+
+    @property
+    def total_load(self) -> Any:
+        """kW by slot, base load included."""
+        return self._program.total_load
+
+    @property
+    def objective(self) -> Any:
+        """The cost in currency, terms included."""
+        return self._program.objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return self._program.constraints + self._repairs
+
+    @property
+    def problem(self) -> cp.Problem:
+        """`objective` minimised under `constraints`. `solve` works on a copy with a normalised objective."""
+        if self._problem is None:
+            self._problem = cp.Problem(cp.Minimize(self.objective), self.constraints)
+        return self._problem
+
+    def update(self, energy_kwh: "Numbers | None" = None, base_load: "Numbers | None" = None) -> None:
+        """Set new needs, or a new base load for the whole grid, keeping the compiled model.
+
+        It is rebuilt only if the size of the data changes a thousandfold, or a term has to give way.
+        """
+        task = _with_data(self._program.task, energy_kwh, base_load)
+        program, former = self._program, self._program.task
+        drift = np.array(units(task, self._curve)) / (program.unit_kw, program.unit_price)
+        if program.lenient or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
+            self._build(task)
+            return
+        kept_need = program.need.value
+        try:
+            program.load(task, self._curve)
+            served = route.settle_needs(program) if self._terms else task.fleet.need
+        except Exception as error:
+            program.load(former, self._curve)
+            program.need.value = kept_need
+            if not isinstance(error, Blocked):
+                raise
+            self._build(task)
+            return
+        self._served, self._solved, self._outdated = served, None, self._stamp()
+        if self._repairs:
+            self._repairs, self._problem = [], None
+
+    def solve(self, solver: str = "CLARABEL", **options: Any) -> Schedule:
+        """Solve with any installed CVXPY solver, passing it `options`."""
+        chosen = Solver.named(solver, options)
+        try:
+            outcome = route.solve(self._program, self._served, chosen, reusable=True)
+        finally:
+            self._outdated = self._stamp()
+        self._solved = (
+            self._outdated,
+            Schedule(self._program.task, outcome, self._curve, self._terms, self._kind),
+        )
+        return self._solved[1]
+
+    def schedule(self, problem: cp.Problem | None = None) -> Schedule:
+        """Read the result back after solving a problem that holds `objective` and `constraints`.
+
+        Pass that `problem` to have its status checked, and its constraints counted in each price's range.
+        Without it, only feasibility can be checked, and the duals of your constraints are taken as they are.
+        """
+        program, stamp = self._program, self._stamp()
+        if self._solved is not None and self._solved[0] is stamp:
+            return self._solved[1]
+        if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
+            problem = self._problem
+        if problem is not None and problem.status not in (None, cp.OPTIMAL):
+            raise SolverError(
+                f"the problem's status is {problem.status!r}, not optimal, so it has no schedule"
+            )
+        if stamp is None or stamp is self._outdated or program.share.value is None:
+            raise SolverError(
+                "there is no result to read; solve a feasible problem that holds `constraints` first"
+            )
+        breach = max(float(np.max(rule.residual, initial=0.0)) for rule in self.constraints if rule.size)
+        if not breach <= 1e-4 * (1 + np.abs(program.need.value).max(initial=0.0)):
+            raise SolverError(
+                f"the solver's answer breaks the model's constraints (by {breach:.2g}); solve it again"
+            )
+        if repairs := route.needed_repairs(program):
+            self._repairs, self._problem = self._repairs + repairs, None
+            raise SolverError(
+                "the answer charges and discharges a vehicle at once, or breaks a term's rule; "
+                "`constraints` now rules that out, so build your problem from it and solve again"
+            )
+        rules = self.constraints if problem is None else problem.constraints
+        prices = route.read_prices(program, rules, 1.0, embedded=True)
+        own = problem is not None and problem is self._problem and not self._repairs
+        caveats = [] if own else ["read from a larger problem: `cost` leaves out what was added to the model"]
+        if self._repairs:
+            caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
+        name = "external" if problem is None else problem.solver_stats.solver_name
+        outcome = route.read_outcome(program, self._served, prices, name, caveats)
+        return Schedule(program.task, outcome, self._curve, self._terms, self._kind)
+
+    def _stamp(self) -> Any:
+        """An object that every solve replaces."""
+        return self._program.balance.dual_variables[0].value
+
+    def _holds_last_solve(self, problem: cp.Problem) -> bool:
+        if problem.solution is None:
+            return False
+        own = (problem.solution.dual_vars or {}).get(self._program.balance.id)
+        return own is not None and bool(np.array_equal(np.ravel(own), self._stamp()))
+
+
+class OfflineModel(_Model):
+    """Problem P: every session is known in advance."""
+
+    def __init__(self, scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> None:
+        super().__init__(task_of(scenario), cost, terms)
+
+
+class SingleClassModel(_Model):
+    """Problem S: a scenario of one session, or one class."""
+
+    def __init__(self, scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> None:
+        task = task_of(scenario)
+        if len(task.fleet) != 1:
+            raise InputError(f"S has one class, but the scenario has {len(task.fleet)}; use OfflineModel")
+        super().__init__(task, cost, terms)
+
+
+class ArrivalModel(_Model):
+    """Problem P(L_a): the vehicles present in `slot`, planned from there to the end.
+
+    `slot` is one of `scenario.slots`, by default that of the first arrival. `energy_kwh` is L_a, what each
+    vehicle present still needs; by default none has charged yet.
+    """
+
+    _kind = "Re-planned"
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        cost: Cost | None = None,
+        terms: Sequence[Term] = (),
+        *,
+        slot: Hashable | None = None,
+        energy_kwh: "Numbers | None" = None,
+    ) -> None:
+        whole = task_of(scenario)
+        fleet = whole.fleet
+        now = int(fleet.arrival.min()) if len(fleet) else 0
+        if slot is not None:
+            now = int(whole.slots.get_indexer([slot])[0])
+            if now < 0:
+                raise InputError(f"slot {slot!r} is not one of scenario.slots")
+        present = fleet.take(np.flatnonzero((fleet.arrival < now + 1) & (fleet.departure > now)))
+        task = replace(whole, fleet=present, start=now, past_load=whole.site.base[:now])
+        super().__init__(
+            _with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms
+        )
+
+
+def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Numbers | None") -> Task:
+    fleet, site = task.fleet, task.site
+    if isinstance(energy_kwh, pd.Series):
+        energy_kwh = energy_kwh.reindex(fleet.labels)
+    if energy_kwh is not None:
+        columns = fleet.columns | {"energy_kwh": energy_kwh, "max_kw": fleet.max_kw}
+        arrival = np.maximum(fleet.arrival, task.start)
+        fleet = validation.build_fleet(
+            site.grid, fleet.labels, arrival, fleet.departure, columns, None, task.allow_shortfall
+        )
+    if base_load is not None:
+        source = as_profile(base_load, "base_load")
+        site = replace(site, base=site.grid.per_slot(source, "base_load"), source=source)
+    return replace(task, fleet=fleet, site=site, past_load=site.base[: task.start])

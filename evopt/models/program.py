@@ -1,0 +1,190 @@
+"""A task as a normalised CVXPY model, with the inverse of that normalisation beside it.
+
+Power is counted in units of `unit_kw` and price in units of `unit_price`, so a solver sees numbers near 1
+whatever the user's are.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.reductions.canonicalization import Canonicalization
+from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as PIECEWISE_LINEAR
+from scipy import sparse
+
+from evopt.arrays import Floats, Ints
+from evopt.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.errors import InputError
+from evopt.models.plan import Named, Plan, Term, comparison
+from evopt.task import Task
+
+
+def summing(rows: Ints, count: int) -> sparse.csc_array:
+    """The matrix that adds each entry to its row."""
+    entries = len(rows)
+    return sparse.csc_array((np.ones(entries), rows, np.arange(entries + 1)), shape=(count, entries))
+
+
+def units(task: Task, curve: Curve) -> tuple[float, float]:
+    """A typical vehicle's power, and the largest price to expect."""
+    layout = task.layout
+    even = task.fleet.need / task.slot_hours / np.diff(layout.pointer)
+    unit_kw = float(np.sqrt(np.mean(even**2))) if even.any() else 0.0
+    discharge = np.nan_to_num(task.fleet.column("max_discharge_kw").astype(float), posinf=0).max(initial=0.0)
+    # A re-plan may have only rounding left to deliver, which says nothing about the size of the problem.
+    asked = (task.fleet.energy / task.slot_hours / np.diff(layout.pointer)).mean() if len(even) else 0.0
+    spread = np.abs(task.base).max(initial=0.0)
+    unit_kw = max(unit_kw, 1e-2 * float(asked), 0.1 * min(discharge, spread)) or float(spread) or 1.0
+    loads = (task.base, task.total_load(even[layout.session]), task.base + unit_kw)
+    if isinstance(curve, SmoothCurve):
+        # A steep f would be far too dear at the even spread, so take it at the mean.
+        loads = (task.base, np.array([loads[1].mean()]), task.base)
+    unit_price = max(float(np.abs(curve.slope(load)).max(initial=0.0)) for load in loads)
+    return unit_kw, unit_price or 1.0
+
+
+def is_linear(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, Equality | Inequality) and bool(constraint.expr.is_affine())
+
+
+class Program:
+    """One variable per plugged-in slot, and one per slot for their sum.
+
+    A `lean` program keeps the power bounds on the variable, which is faster but hides their duals.
+    """
+
+    def __init__(
+        self, task: Task, curve: Curve, terms: Sequence[Term], *, lean: bool = False, lenient: bool = False
+    ) -> None:
+        self.task, self.curve, self.terms, self.lenient = task, curve, terms, lenient
+        self.unit_kw, self.unit_price = units(task, curve)
+        layout, slots = task.layout, len(task.base)
+        bounds = [0, task.power_limits() / self.unit_kw] if lean and len(layout.slot) else None
+        self.share = cp.Variable(len(layout.slot), name="power", bounds=bounds)
+        self.charging = cp.Variable(slots, name="charging")
+        self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
+        self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
+        self.load(task, curve)
+        self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
+
+        self.plan = Plan(task, self.power, self.total_load, self.unit_kw, lenient)
+        self.plan._apply(terms)
+        self.gain = self.share
+        for loss in self.plan._losses:
+            self.gain = self.gain - loss / self.unit_kw
+        self.received = summing(layout.session, len(task.fleet)) @ self.gain
+        self.energy = self.received == self.need
+        self.balance = summing(layout.slot, slots) @ self.share == self.charging
+        self.rules: list[cp.Constraint] = [self.balance]
+        if not lean:
+            self._add_bounds()
+        self.named = {name: self._add_named(named) for name, named in self.plan._constraints.items()}
+        self.term_cost = sum(self._made_linear(cost) for cost in self.plan._costs)
+        self.variable_cost = self._site_cost() + self.term_cost
+        self._add_sign_rules()
+        self.objective = self.variable_cost + self._fixed_cost
+        self.unit_cost = self.unit_kw * self.unit_price * task.slot_hours
+        self.problem = cp.Problem(cp.Minimize(self.variable_cost / self.unit_cost), self.constraints)
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return [self.energy, *self.rules]
+
+    def load(self, task: Task, curve: Curve) -> None:
+        """Set the needs and base load, for the stays this program was built on."""
+        self.task = task
+        self.need.value = task.fleet.need / (self.unit_kw * task.slot_hours)
+        self.base.value = task.base
+        self._fixed_cost.value, self._slope.value = 0.0, np.zeros(len(task.base))
+        if isinstance(curve, QuadraticCurve):
+            smooth = QuadraticCurve(curve.a, curve.b)
+            self._fixed_cost.value = task.slot_hours * smooth.total(task.base)
+            self._slope.value = smooth.slope(task.base)
+
+    def read_power(self) -> Floats:
+        """The solver's power in kW, with its rounding past the bounds removed."""
+        return np.clip(self.unit_kw * values(self.share), self.plan.min_kw, self.plan.max_kw)
+
+    def read_duals(self, unit_cost: float) -> dict[str, Floats]:
+        """Duals in the user's units, from a solve whose objective was divided by `unit_cost`."""
+        per_kw = unit_cost / self.unit_kw
+        duals = {
+            "energy": -dual(self.energy) * per_kw / self.task.slot_hours,
+            "load": dual(self.balance) * per_kw / self.task.slot_hours,
+        }
+        for name, named in self.named.items():
+            if isinstance(named.constraint, Equality | Inequality):
+                duals[name] = np.asarray(named.constraint.dual_value, dtype=float) * per_kw
+            else:
+                parts = [np.ravel(variable.value) for variable in named.constraint.dual_variables]
+                duals[name] = np.concatenate(parts) * unit_cost
+            if named.where is not None:
+                duals[name], kept = np.zeros(len(named.where)), duals[name]
+                duals[name][named.where] = kept
+        return duals
+
+    def _site_cost(self) -> Any:
+        curve, hours = self.curve, self.task.slot_hours
+        if isinstance(curve, SmoothCurve):
+            cost = cp.sum(curve.cost.expression(self.total_load))
+            if not cost.is_convex():
+                raise InputError("the cost's expression is non-convex by CVXPY's DCP rules; rewrite it")
+            return hours * cost
+        # Expanded about the base load, whose own cost would otherwise swamp the solver's relative gap.
+        cost = (hours * self.unit_kw) * (self._slope @ self.charging)
+        if curve.a:
+            cost += (hours * curve.a * self.unit_kw**2) * cp.sum_squares(self.charging)
+        if curve.spread is not None:
+            dearer = np.flatnonzero(curve.spread)
+            if len(dearer):
+                export = cp.Variable(len(dearer), name="export")
+                self.rules += [export >= 0, export >= -self.total_load[dearer] / self.unit_kw]
+                cost += (hours * self.unit_kw * curve.spread[dearer]) @ export
+        return cost
+
+    def _add_bounds(self) -> None:
+        for sign, bound in ((-1, self.plan.min_kw), (1, self.plan.max_kw)):
+            finite = np.isfinite(bound)
+            if finite.any():
+                share = self.share if finite.all() else self.share[np.flatnonzero(finite)]
+                self.rules.append(sign * share <= sign * bound[finite] / self.unit_kw)
+
+    def _add_named(self, named: Named) -> Named:
+        constraint = named.kept()
+        if isinstance(constraint, Equality | Inequality):
+            constraint = comparison(constraint, self._made_linear(constraint.expr) / self.unit_kw)
+        self.rules.append(constraint)
+        return Named(constraint, named.where)
+
+    def _made_linear(self, expression: Any) -> Any:
+        """Write out abs, max and their kin as constraints, so that the duals of their kinks can be read."""
+        if expression.is_affine():
+            return expression
+        linear, rules = Canonicalization(PIECEWISE_LINEAR).canonicalize_tree(expression)
+        self.rules += [comparison(rule, rule.expr / self.unit_kw) for rule in rules]
+        return linear
+
+    def _add_sign_rules(self) -> None:
+        """Repeat as constraints the bounds that terms put on their own variables, for the same reason."""
+        pieces = [*self.rules, self.variable_cost] if self.terms else []
+        for variable in {v.id: v for piece in pieces for v in piece.variables()}.values():
+            lower, upper = variable.attributes["bounds"] or (-np.inf, np.inf)
+            lower = 0.0 if variable.attributes["nonneg"] else lower
+            upper = 0.0 if variable.attributes["nonpos"] else upper
+            for sign, bound in ((-1, lower), (1, upper)):
+                if isinstance(bound, cp.Expression) or np.isfinite(bound).all():
+                    self.rules.append(sign * (variable - bound) <= 0)
+
+
+def values(expression: Any) -> Floats:
+    return np.ravel(np.asarray(expression.value, dtype=float), order="F") if expression.size else np.empty(0)
+
+
+def dual(constraint: cp.Constraint) -> Floats:
+    return (
+        np.ravel(np.asarray(constraint.dual_value, dtype=float), order="F")
+        if constraint.size
+        else np.empty(0)
+    )

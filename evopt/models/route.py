@@ -1,0 +1,150 @@
+"""Tasks in, outcomes out: the solver route from first solve to prices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.costs import Curve, QuadraticCurve
+from evopt.errors import SolverError
+from evopt.merit import merit_order
+from evopt.models.dual_range import dual_moves
+from evopt.models.face import optimal_face
+from evopt.models.plan import Term, comparison
+from evopt.models.program import Program, is_linear, values
+from evopt.models.shortfall import Blocked, settle_needs
+from evopt.models.solvers import NotOptimal, Solver
+from evopt.task import EXPECTED, Outcome, Task
+
+
+@dataclass(frozen=True)
+class Prices:
+    duals: dict[str, Floats]
+    low: Floats
+    high: Floats
+    by_slot: Floats
+
+
+def plan(task: Task, curve: Curve, terms: Sequence[Term], solver: Solver) -> Outcome:
+    if not task.stop:
+        nothing = np.empty(0)
+        return Outcome(solver.name, nothing, nothing, nothing, nothing, nothing, nothing, 0.0)
+    lean = not terms and not _has_kinks(curve) and not _is_linear(curve)
+    return solve(*prepared(Program(task, curve, terms, lean=lean)), solver)
+
+
+def prepared(program: Program) -> tuple[Program, Floats]:
+    """The program, or a lenient twin if a term has to give way, with the kWh that can be served."""
+    task = program.task
+    if not program.terms:
+        return program, task.fleet.need
+    try:
+        return program, settle_needs(program)
+    except Blocked:
+        # A forecast looks at slots that the run may never reach, so trouble there is not yet an error.
+        may_give_way = task.allow_shortfall or (task.fleet.rank == EXPECTED).any()
+        if program.lenient or not (may_give_way and program.plan._concessions):
+            raise
+    return prepared(Program(task, program.curve, program.terms, lenient=True))
+
+
+def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = False) -> Outcome:
+    problem, notes = program.problem, []
+    _run(program, problem, solver, reusable)
+    bound = float(problem.value)
+    prices = relaxed_prices = read_prices(program, problem.constraints, program.unit_cost)
+    while True:
+        cost = float(problem.value)
+        if _is_linear(program.curve):
+            _flatten(program, problem, solver)
+        if not (repairs := needed_repairs(program)):
+            break
+        problem = cp.Problem(problem.objective, problem.constraints + repairs)
+        try:
+            _run(program, problem, solver, False)
+        except NotOptimal as error:
+            raise SolverError(f"no answer acceptable to the terms was found: {error}") from error
+        prices = read_prices(program, problem.constraints, program.unit_cost)
+    if cost - bound > 1e-8 * max(1.0, abs(bound)):
+        notes.append(
+            "optimality is unproven: the relaxed optimum had to be repaired (it charged and discharged at "
+            f"once, or broke a term's rule), and a better schedule may cost up to "
+            f"{(cost - bound) * program.unit_cost:.6g} less"
+        )
+    return read_outcome(program, served, prices if notes else relaxed_prices, solver.name, notes)
+
+
+def needed_repairs(program: Program) -> list[cp.Constraint]:
+    rules = [rule for repair in program.plan._repairs for rule in repair()]
+    return [comparison(rule, rule.expr / program.unit_kw) if is_linear(rule) else rule for rule in rules]
+
+
+def read_prices(
+    program: Program, constraints: Sequence[cp.Constraint], unit_cost: float, *, embedded: bool = False
+) -> Prices:
+    """Prices from the duals of a solve whose objective was divided by `unit_cost`."""
+    task, duals = program.task, program.read_duals(unit_cost)
+    if not (program.terms or embedded or _has_kinks(program.curve)):
+        # The slot duals are then unique, and they alone pin down each session's range.
+        low, high, _ = merit_order(task, duals["load"], program.plan.max_kw, task.fleet.need)
+        return Prices(duals, low, high, duals["load"])
+    wanted = (program.energy, program.balance)
+    others = [rule for rule in constraints if all(rule is not own for own in wanted)]
+    moves = program.unit_price * dual_moves(wanted, others, program.unit_cost / unit_cost)
+    sessions = len(task.fleet)
+    high, low = duals["energy"] - moves[:, :sessions]
+    last, following = duals["load"] + moves[:, sessions:]
+    return Prices(duals, low, high, np.where(np.isfinite(last), last, following))
+
+
+def read_outcome(
+    program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]
+) -> Outcome:
+    """`caveats` are reasons why the answer is not known to be the optimum of the task."""
+    task, plan = program.task, program.plan
+    power = program.read_power()
+    load = task.total_load(power)
+    cost = task.slot_hours * program.curve.total(load) + (
+        float(program.term_cost.value) if plan._costs else 0.0
+    )
+    gain = power + program.unit_kw * values(program.gain - program.share) if program.terms else None
+    conceded = plan._concessions if program.lenient else ()
+    return Outcome(
+        solver,
+        power,
+        load,
+        served,
+        prices.low,
+        prices.high,
+        prices.by_slot,
+        cost,
+        gain,
+        prices.duals,
+        tuple(plan._notes),
+        (*conceded, *caveats),
+        not caveats,
+    )
+
+
+def _run(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
+    solver.run(problem, reusable=reusable)
+
+
+def _flatten(program: Program, problem: cp.Problem, solver: Solver) -> None:
+    """Move to the flattest load among the cheapest."""
+    base = program.task.base / program.unit_kw
+    roughness = (
+        cp.sum_squares(program.charging) + 2 * (base - base.mean() * (not program.terms)) @ program.charging
+    )
+    size = max(1.0, float(np.abs(base + values(program.charging)).max()))
+    solver.run(cp.Problem(cp.Minimize(roughness / size), optimal_face(problem)))
+
+
+def _is_linear(curve: Curve) -> bool:
+    return isinstance(curve, QuadraticCurve) and curve.a == 0
+
+
+def _has_kinks(curve: Curve) -> bool:
+    return isinstance(curve, QuadraticCurve) and curve.spread is not None
