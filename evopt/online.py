@@ -1,0 +1,54 @@
+"""The online procedure over a whole scenario."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evopt import routes
+from evopt.costs import Cost, curve_on
+from evopt.display import progress
+from evopt.explicit import route as explicit
+from evopt.forecast import Forecast
+from evopt.replanning import Procedure, arrival_order
+from evopt.scenario import Scenario, task_of
+from evopt.schedule import Replans, Schedule
+from evopt.task import Task
+
+if TYPE_CHECKING:
+    from evopt.models.plan import Term
+
+
+def solve_online(
+    scenario: Scenario,
+    cost: Cost | None = None,
+    solver: str = "auto",
+    terms: "Sequence[Term]" = (),
+    forecast: Forecast | None = None,
+    **solver_options: Any,
+) -> Schedule:
+    """The paper's two-step procedure: re-plan at each arrival, and fix each price then.
+
+    With a `forecast`, it re-plans in every slot, together with the arrivals still expected.
+    """
+    task = task_of(scenario)
+    curve = curve_on(cost, task.site.grid)
+    route = routes.choose(curve, terms, solver, solver_options)
+    if route.solver is None and forecast is None:
+        outcome = explicit.online(task, curve)
+    else:
+        procedure = _procedure(task, cost, route, forecast)
+        for _ in progress(procedure.replay(task.fleet), "online", task.stop):
+            pass
+        outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
+    replay = partial(_replans, task, cost, route, forecast)
+    return routes.with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
+
+
+def _procedure(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Procedure:
+    return Procedure(task.site, task.fleet.take(np.arange(0)), cost, route, forecast, task.allow_shortfall)
+
+
+def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
+    return _procedure(task, cost, route, forecast).replans(task.fleet)

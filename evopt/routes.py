@@ -1,0 +1,71 @@
+"""Choosing between the explicit route and a solver. CVXPY is imported only when a solver is needed."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from evopt.arrays import Floats
+from evopt.costs import Curve, QuadraticCurve
+from evopt.errors import EvoptWarning, InputError, SolverError, listing
+from evopt.explicit import route as explicit
+from evopt.schedule import Schedule
+from evopt.task import Outcome, Task
+
+if TYPE_CHECKING:
+    from evopt.models.plan import Term
+    from evopt.models.solvers import Solver
+
+
+@dataclass(frozen=True)
+class Route:
+    """`solver` is None on the explicit route."""
+
+    solver: "Solver | None" = None
+    terms: "tuple[Term, ...]" = ()
+
+    @property
+    def name(self) -> str:
+        return explicit.NAME if self.solver is None else self.solver.name
+
+    def plan(self, task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
+        if self.solver is None:
+            return explicit.plan(task, curve, first_need)
+        from evopt.models import route
+
+        return route.plan(task, curve, self.terms, self.solver)
+
+
+EXPLICIT = Route()
+
+
+def choose(curve: Curve, terms: "Sequence[Term]", solver: str, options: Mapping[str, Any]) -> Route:
+    obstacle = None
+    if terms is None or not isinstance(terms, tuple | list) or terms:
+        from evopt.models.plan import checked_terms
+
+        terms = checked_terms(() if terms is None else terms)
+        if terms:
+            obstacle = f"the terms {listing(type(term).__name__ for term in terms)}"
+    if isinstance(curve, QuadraticCurve) and curve.spread is not None:
+        obstacle = obstacle or "a sell price below the buy price"
+    mode = solver.lower() if isinstance(solver, str) else solver
+    if mode == "explicit" and obstacle:
+        raise SolverError(f"the explicit route cannot handle {obstacle}; use solver='auto' or name a solver")
+    if mode in ("explicit", "auto") and not obstacle:
+        if options:
+            raise InputError(
+                f"the explicit route takes no options, so {listing(options)} would be ignored; "
+                "check the spelling, or name a solver"
+            )
+        return EXPLICIT
+    from evopt.models.solvers import Solver
+
+    return Route(Solver.named("CLARABEL" if mode == "auto" else solver, options), tuple(terms))
+
+
+def with_warnings(schedule: Schedule) -> Schedule:
+    """Notes are also raised as warnings, at the line that called the public function."""
+    for note in schedule.notes:
+        warnings.warn(note, EvoptWarning, stacklevel=3)
+    return schedule

@@ -1,0 +1,191 @@
+"""Small cases whose answers were derived by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import evopt
+from evopt import V2G, DemandCharge, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
+from tests.helpers import ROUTES, SOLVERS, assert_close
+
+INF = np.inf
+routes = pytest.mark.parametrize("solver", ROUTES)
+solvers = pytest.mark.parametrize("solver", SOLVERS)
+modes = pytest.mark.parametrize("solve", [solve_offline, solve_online])
+scales = pytest.mark.parametrize("scale", [1, 1e-6, 1e8])
+
+SIX_SLOTS = {(1, 1): 4, (1, 2): 3, (1, 3): 6, (4, 6): 6, (5, 5): 5}
+
+
+def one(energy, base, hours=1.0, **more):
+    return Scenario.from_arrays([0], [len(base)], [energy], base, hours, **more)
+
+
+def check(schedule, *, power=None, load=None, prices=None, span=None, cost=None, scale=1):
+    tolerance = 1e-12 if schedule.solver == "explicit" else 1e-6
+    found = (
+        schedule.power_matrix.toarray().ravel(),
+        schedule.total_load,
+        schedule.prices,
+        schedule.price_range,
+    )
+    for actual, expected in zip(found, (power, load, prices, span), strict=True):
+        if expected is not None:
+            assert_close(actual / scale, expected, tolerance)
+    if cost is not None:
+        assert_close(schedule.cost / scale**2, cost, tolerance)
+    assert schedule.verify().ok, schedule.verify()
+
+
+@routes
+@modes
+@scales
+@pytest.mark.parametrize(
+    ("energy", "base", "hours", "max_kw", "power", "price", "span"),
+    [
+        (5, [3, 1, 2, 6], 1, INF, [2 / 3, 8 / 3, 5 / 3, 0], 22 / 3, [22 / 3, 22 / 3]),
+        (5, [3, 1, 2, 6], 0.5, INF, [7 / 3, 13 / 3, 10 / 3, 0], 32 / 3, [32 / 3, 32 / 3]),
+        (0, [1, 3], 1, INF, [0, 0], 2, [-INF, 2]),
+        (22, [0, 0], 1, 11, [11, 11], 22, [22, INF]),
+        (3, [0, 10], 1, 3, [3, 0], 6, [6, 20]),
+    ],
+)
+def test_one_vehicle(solver, solve, scale, energy, base, hours, max_kw, power, price, span):
+    base = np.array(base) * scale
+    schedule = solve(one(energy * scale, base, hours, max_kw=max_kw * scale), solver=solver)
+    check(schedule, power=power, prices=[price], span=[span], scale=scale)
+    assert schedule.solver == solver
+    assert schedule.power_matrix.min() >= 0
+    assert_close(evopt.water_fill(energy * scale, base, hours, max_kw * scale) / scale, power, 1e-12)
+
+
+@routes
+@modes
+@scales
+def test_a_price_comes_from_the_load_after_all_classes(solver, solve, scale):
+    scenario = Scenario.from_classes({(1, 2): 2 * scale, (1, 4): 10 * scale}, [0] * 4)
+    check(solve(scenario, solver=solver), load=[3] * 4, prices=[6, 6], scale=scale)
+
+
+@routes
+@scales
+def test_six_slot_example(solver, scale):
+    classes = {stay: need * scale for stay, need in SIX_SLOTS.items()}
+    scenario = Scenario.from_classes(classes, np.array([2, 1, 3, 1, 2, 3]) * scale)
+    load, prices = [19 / 3] * 3, [38 / 3] * 3
+    check(solve_online(scenario, solver=solver), load=[*load, 4, 7, 6], prices=[*prices, 8, 14], scale=scale)
+    best = solve_offline(scenario, solver=solver)
+    check(best, load=[*load, 5, 7, 5], prices=[*prices, 10, 14], scale=scale)
+    assert list(best.prices.index) == list(SIX_SLOTS)
+
+
+@routes
+@modes
+@scales
+def test_partly_used_slot(solver, solve, scale):
+    energy, max_kw = np.array([1, 1.1]) * scale, np.array([10, 1]) * scale
+    scenario = Scenario.from_arrays([0, 0.9], [2, 2], energy, [0, 0], max_kw=max_kw)
+    check(solve(scenario, solver=solver), load=[1.05, 1.05], scale=scale)
+
+
+@routes
+@modes
+def test_no_sessions(solver, solve):
+    schedule = solve(Scenario.from_arrays([], [], [], [1, 2]), solver=solver)
+    check(schedule, load=[1, 2], cost=5)
+    assert schedule.prices.empty
+    nobody = pd.DataFrame(columns=["arrival", "departure", "energy_kwh"])
+    base = pd.Series([1.0, 2.0], pd.date_range("2025-01-01", periods=2, freq="h"))
+    check(solve(Scenario(nobody, base, "30min"), solver=solver), load=[1, 1, 2, 2], cost=5)
+    check(solve(Scenario(nobody), solver=solver), load=[], cost=0)
+
+
+@routes
+@modes
+def test_need_out_of_reach(solver, solve):
+    with pytest.raises(evopt.InfeasibleError, match=r"session 0 \(9 kWh short\)"):
+        one(20, [0], max_kw=11)
+    schedule = solve(one(20, [0], max_kw=11, shortfall="allow"), solver=solver)
+    check(schedule, power=[11], span=[[22, INF]])
+    assert schedule.shortfall.tolist() == [9]
+
+
+@routes
+@pytest.mark.parametrize(("day", "next_day", "slots"), [("03-30", "03-31", 92), ("10-26", "10-27", 100)])
+def test_clock_change(solver, day, next_day, slots):
+    start, end = (pd.Timestamp(f"2025-{date}", tz="Europe/Paris") for date in (day, next_day))
+    sessions = pd.DataFrame({"arrival": [start], "departure": [end], "energy_kwh": [slots / 4]})
+    check(solve_offline(Scenario(sessions), solver=solver), load=[1] * slots)
+
+
+@routes
+@modes
+def test_tariff(solver, solve):
+    check(solve(one(4, [0, 0]), Quadratic(b=[0, 4]), solver), power=[3, 1], prices=[6], cost=14)
+
+
+@solvers
+@modes
+@scales
+def test_site_limit(solver, solve, scale):
+    schedule = solve(one(4 * scale, [0, 0]), Quadratic(b=[0, 4 * scale]), solver, [SiteLimit(2.5 * scale)])
+    check(schedule, power=[2.5, 1.5], prices=[7], scale=scale)
+    assert_close(schedule.slot_prices / scale, [7, 7], 1e-6)
+
+
+@solvers
+@modes
+@scales
+def test_demand_charge(solver, solve, scale):
+    schedule = solve(one(4 * scale, [0, 0]), Quadratic(b=[0, 4 * scale]), solver, [DemandCharge(scale)])
+    check(schedule, power=[2.75, 1.25], prices=[6.5], cost=16.875, scale=scale)
+
+
+@routes
+@modes
+def test_flattest_of_the_cheapest(solver, solve):
+    check(solve(one(4, [0] * 3, max_kw=11), Quadratic(0, [1, 1, 2]), solver), power=[2, 2, 0], prices=[1])
+
+
+@solvers
+@modes
+@scales
+def test_shortfall_is_shared(solver, solve, scale):
+    scenario = Scenario.from_arrays([0, 0], [1, 1], 11 * scale, [0], max_kw=11 * scale, shortfall="allow")
+    schedule = solve(scenario, solver=solver, terms=[SiteLimit(10 * scale)])
+    check(schedule, load=[10], span=[[20, INF]] * 2, scale=scale)
+    assert_close(schedule.shortfall / scale, [6, 6], 1e-6)
+
+
+@solvers
+@modes
+@scales
+@pytest.mark.parametrize(
+    ("battery", "power", "price"),
+    [
+        ({"max_discharge_kw": 11}, [-4, 6], 12),
+        ({"max_discharge_kw": 11, "capacity_kwh": 50, "initial_kwh": 3, "min_kwh": 1}, [-2, 4], 8),
+        ({"max_discharge_kw": 11, "capacity_kwh": 50, "initial_kwh": 0.5, "min_kwh": 1}, [0, 2], 4),
+        ({"max_discharge_kw": 0}, [0, 2], 4),
+    ],
+)
+def test_v2g(solver, solve, scale, battery, power, price):
+    columns = {name: value * scale for name, value in battery.items()}
+    scenario = one(2 * scale, [10 * scale, 0], max_kw=11 * scale, **columns)
+    check(solve(scenario, solver=solver, terms=[V2G()]), power=power, prices=[price], scale=scale)
+
+
+@solvers
+@modes
+def test_no_energy_is_burnt(solver, solve):
+    scenario = one(0, [0], max_kw=11, max_discharge_kw=11, capacity_kwh=50, initial_kwh=50)
+    with pytest.warns(evopt.EvoptWarning, match="optimality is unproven"):
+        schedule = solve(scenario, Quadratic(0, -1), solver, [V2G(0.9)])
+    check(schedule, power=[0], cost=0)
+
+
+@routes
+@modes
+def test_export_dearer_than_import_is_refused(solver, solve):
+    with pytest.raises(evopt.InputError, match=r"non-convex.*slots 1, 2"):
+        solve(one(1, [0] * 3), Quadratic(0, b=[3, 1, 1], sell=2), solver)
