@@ -45,8 +45,8 @@ def separate_layout(grid: Grid, report: ReadReport) -> Grid:
     }
     while rows and _is_footer(rows[next(reversed(rows))], len(headers)):
         rows.popitem()
-    aside = [line for line in grid.rows if line not in rows and not (header_line or 0) <= line <= last_line]
-    aside = aside if header_line else [line for line in grid.rows if line not in rows]
+    heading = range(header_line, last_line + 1) if header_line else ()
+    aside = [line for line in grid.rows if line not in rows and line not in heading]
     if aside:
         report.note(f"titles, comments and footers: {report.name_rows(aside)}")
     return replace(

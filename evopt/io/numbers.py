@@ -1,6 +1,7 @@
 """Numbers with either decimal mark, thousands separators, and perhaps a unit."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
@@ -12,12 +13,16 @@ from evopt.io.report import quoted
 from evopt.io.units import Unit, find_unit
 
 BLANKS = frozenset({"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "nat", "null", "none"})
-SPELLINGS = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\u00a0\u202f\u2009’'", " "))
+SPELLINGS = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("’'", " "))
 NUMBER = re.compile(
     r"=?\"? ?(?P<sign>[-+]?)[€$£]? ?(?P<digits>[-+]?[.,]?[0-9](?:[0-9.,]| (?=[0-9]{3}))*(?:e[-+]?[0-9]+)?)\"?"
     r" ?(?P<unit>(?:[a-z€$£¢]{0,5} ?/ ?)?[kmg]?wh?)?(?:[€$£]|eur)?",
     re.IGNORECASE,
 )
+# The common case, which needs no second look: a decimal point that cannot be a thousands separator.
+PLAIN = re.compile(r"-?(?:[0-9]{1,15}(?:\.(?![0-9]{3}$)[0-9]+)?|0\.[0-9]+)")
+ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+OTHER_MARK = {".": ",", ",": "."}
 WRITTEN_WITH = {
     ".": re.compile(r"[-+]?([0-9]*|[1-9][0-9]{0,2}([, ][0-9]{3})+)(\.[0-9]*)?([eE][-+]?[0-9]+)?"),
     ",": re.compile(r"[-+]?([0-9]*|[1-9][0-9]{0,2}([. ][0-9]{3})+)(,[0-9]*)?([eE][-+]?[0-9]+)?"),
@@ -43,36 +48,57 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {next(iter(values)) for values, _ in map(_readings, cells) if len(values) == 1}
 
 
-def parse_numbers(cells: pd.Series, fallback_mark: str | None, unit: Unit | None = None) -> pd.Series:
-    """Floats, NaN where a cell is no finite number or is written in another unit than `unit`.
+def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None) -> pd.Series:
+    """Floats, NaN where a cell is no finite number or is in another unit than most.
 
-    A cell such as 1,234 follows the rest of its column, and failing that `fallback_mark`.
+    A cell such as 1,234 follows `decimal`, else the rest of its column, else the file's `usual_mark`.
     """
-    readings = {cell: _readings(cell) for cell in cells.unique()}
-    proved = {next(iter(values)) for values, _ in readings.values() if len(values) == 1}
-    mark = proved.pop() if len(proved) == 1 else fallback_mark
-    foreign = {text for text in {text for _, text in readings.values()} if text and find_unit(text) != unit}
-    numbers = {}
-    for cell, (values, written_unit) in readings.items():
-        distinct = set(values.values())
-        if len(distinct) > 1 and mark is None:
+    texts = cells.tolist()
+    distinct = dict.fromkeys(texts)
+    numbers = {cell: float(cell) for cell in distinct if PLAIN.fullmatch(cell)}
+    readings = {cell: _readings(cell) for cell in distinct if cell not in numbers}
+    units = {written: find_unit(written) for written in {written for _, written in readings.values()}}
+    unit = unit_in_cells(texts[:1000]) if any(units) else None
+    readable = {
+        cell: values for cell, (values, written) in readings.items() if not written or units[written] == unit
+    }
+    proofs = {cell: next(iter(values)) for cell, values in readable.items() if len(values) == 1}
+    marks = set(proofs.values()) | ({"."} if any("." in cell for cell in numbers) else set())
+    if decimal:
+        mark: str | None = decimal
+    elif marks:
+        mark = min(marks) if len(marks) == 1 else None
+    else:
+        mark = usual_mark
+    # Among numbers like 21,46, a lone 15.122 is as likely a slip as a thousands separator.
+    groups_thousands = decimal or not marks or any(OTHER_MARK[mark] in cell for cell, mark in proofs.items())
+    for cell, values in readable.items():
+        if len(set(values.values())) == 1:
+            numbers[cell] = next(iter(values.values()))
+        elif values and mark and (mark in cell or groups_thousands):
+            numbers[cell] = values[mark]
+        elif values:
+            row = f"{cells.index.name} {cells.index[texts.index(cell)]}"
             raise InputError(
-                f"{quoted(cell)} in {quoted(cells.name)} may be {values['.']:g} or {values[',']:g}; "
-                "give the decimal mark with decimal= (--decimal)"
+                f"{quoted(cell)} in {quoted(cells.name)} ({row}) "
+                f"may be {values['.']:g} or {values[',']:g}; give the decimal mark with decimal= (--decimal)"
             )
-        if distinct and written_unit not in foreign:
-            numbers[cell] = values[mark] if mark in values else distinct.pop()
-    return pd.Series([numbers.get(cell, np.nan) for cell in cells.tolist()], index=cells.index, dtype=float)
+    return pd.Series([numbers.get(cell, np.nan) for cell in texts], index=cells.index, dtype=float)
 
 
 def _readings(cell: str) -> tuple[dict[str, float], str]:
     """A cell's value under each decimal mark that can read it, and the unit written after it."""
-    found = NUMBER.fullmatch(cell.translate(SPELLINGS)) if len(cell) < 60 else None
-    if not found:
+    if len(cell) > 60:
+        return {}, ""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell)
+    if cell.endswith((")", "-")) and (negative := ACCOUNTING_NEGATIVE.fullmatch(cell)):
+        cell = f"-{negative[1] or negative[2]}"
+    if not (found := NUMBER.fullmatch(cell.translate(SPELLINGS))):
         return {}, ""
     digits = found["sign"] + found["digits"]
     values = {}
-    for mark, grouping in (".,", ",."):
+    for mark, grouping in OTHER_MARK.items():
         if WRITTEN_WITH[mark].fullmatch(digits):
             value = float(digits.replace(grouping, "").replace(" ", "").replace(mark, "."))
             if abs(value) < 1e30:  # Instruments write larger values to mean "no reading".

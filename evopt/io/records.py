@@ -5,20 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from evopt.errors import InputError
-from evopt.io.grid import Grid, as_cells
+from evopt.io.grid import SAMPLE_ROWS, Grid, as_cells
 from evopt.io.report import ReadReport, quoted
 from evopt.io.source import check_cells
 from evopt.io.stamps import has_date
+from evopt.io.times import is_time_count
 
 Record = dict[str, Any]
 KEY_COLUMN = "index"
 
 
 def read_json(text: str, report: ReadReport) -> Grid:
-    """Read the longest table in a document, and keep the values outside it as notes."""
+    """Read the longest dated table in a document, and keep the values outside it as notes."""
     try:
         document = _parse(text)
-        path, found = max(_tables(document, ""), key=lambda table: len(table[1]), default=("", None))
+        path, found = max(_tables(document, ""), key=_promise, default=("", None))
         if found is None:
             raise InputError("the JSON holds no list of records")
         records = [dict(_leaves(record, "")) for record in found]
@@ -32,6 +33,12 @@ def read_json(text: str, report: ReadReport) -> Grid:
     report.note(f"format: JSON, records in {quoted(path)}" if path else "format: JSON")
     rows = {number: as_cells(map(record.get, headers)) for number, record in enumerate(records, start=1)}
     return Grid(rows, as_cells(headers), notes)
+
+
+def _promise(table: tuple[str, list[Record]]) -> tuple[bool, int]:
+    records = table[1]
+    values = (value for record in records[:SAMPLE_ROWS] for _, value in _leaves(record, ""))
+    return any(has_date(str(value)) or is_time_count(str(value)) for value in values), len(records)
 
 
 def _parse(text: str) -> Any:

@@ -10,8 +10,8 @@ from evopt.io.table import Table
 MAX_POINTS = 5_000_000
 LONGEST_GAP = pd.Timedelta(days=2 * 366)
 HOUR = pd.Timedelta(hours=1)
-# So many equal spacings in a row are a step of their own, rather than evenly spaced gaps.
-STEP_RUN, STEP_RUN_AT_EDGE = 24, 3
+# So many equal spacings in a row are a step of their own. Evenly spaced gaps must not pass for one.
+SHORT_RUN, LONG_RUN = 3, 24
 MOST_OFF_GRID = 0.05
 
 
@@ -47,16 +47,20 @@ def infer_lengths(stamps: pd.Series, stamps_end: bool) -> pd.Series:
     if len(stamps) < 2:
         raise InputError("has a single time, which does not show the series' step")
     spacing = stamps.diff().iloc[1:]
-    run = (spacing != spacing.shift()).cumsum()
-    needed = np.where(run.isin([1, run.iloc[-1]]), STEP_RUN_AT_EDGE, STEP_RUN)
     usual = spacing.mode().iloc[0]
-    is_step = (spacing == usual) | ((run.map(run.value_counts()) >= needed) & (spacing <= max(HOUR, usual)))
-    # Where the usual spacing recurs inside a finer stretch, it is a gap there.
-    steps = spacing.where(is_step)
-    alone = run.map(run.value_counts()) < STEP_RUN_AT_EDGE
-    around = steps.mask(alone)
-    steps = steps.mask(alone & (around.ffill() < steps) & (around.bfill() < steps)).reindex(stamps.index)
-    return (steps if stamps_end else steps.shift(-1)).ffill().bfill()
+    run = (spacing != spacing.shift()).cumsum()
+    run_length = run.map(run.value_counts())
+    could_be_gaps = (spacing > usual) & ~run.isin([1, run.iloc[-1]])
+    is_long = run_length >= np.where(could_be_gaps, LONG_RUN, SHORT_RUN)
+    steps = spacing.where(is_long & (spacing <= max(HOUR, usual)))
+    # The usual spacing is a step even on its own, except inside a finer stretch, where it is a gap.
+    is_inside_finer = (steps.ffill() < usual) & (steps.bfill() < usual)
+    steps = steps.mask((spacing == usual) & ~is_inside_finer, usual)
+    steps, room = steps.reindex(stamps.index), spacing.reindex(stamps.index)
+    if not stamps_end:
+        steps, room = steps.shift(-1), room.shift(-1)
+    lengths = steps.ffill().bfill()
+    return lengths.mask((room < lengths) & (room % lengths.min() == pd.Timedelta(0)), room)
 
 
 def lay_on_grid(starts: pd.Series, lengths: pd.Series, values: pd.Series, table: Table) -> pd.Series:

@@ -13,6 +13,7 @@ from evopt.io.time_columns import TimeColumn, time_columns
 from evopt.io.times import parse_times
 from evopt.io.zones import ZONE_SETTING, find_zone, to_utc, wall_offsets
 
+NO_TIME = pd.Timedelta(0)
 MINUTE = pd.Timedelta(minutes=1)
 JITTER = pd.Timedelta(seconds=5)
 
@@ -57,7 +58,7 @@ def read_intervals(
     stamps_end = columns[0].edge == "end" or (times["hour"].eq(24).any() and not ends)
     lengths = _calendar_lengths(times, stamps, clock, stamps_end)
     if lengths is None and ends:
-        lengths = _written_lengths(stamps, ends[0]["wall"][stamps.index] - times["wall"])
+        lengths = _written_lengths(stamps, ends[0].loc[stamps.index], clock)
     if lengths is None:
         lengths = infer_lengths(stamps, stamps_end)
     if stamps_end:
@@ -101,7 +102,7 @@ def _steadied(stamps: pd.Series, table: Table) -> pd.Series:
     """Loggers stamp a moment late, and spreadsheets a moment early."""
     rounded = stamps.dt.round("min")
     drift = (stamps - rounded).abs().max()
-    if pd.Timedelta(0) < drift <= JITTER and stamps.diff().median() >= MINUTE - JITTER:
+    if NO_TIME < drift <= JITTER and rounded.nunique() == stamps.nunique():
         table.report.note("time: rounded to the minute")
         return rounded
     return stamps
@@ -137,14 +138,18 @@ def _calendar_lengths(
     return (to_utc(other_end, wall_offsets(other_end, clock)["early"]) - stamps).abs()
 
 
-def _written_lengths(stamps: pd.Series, written: pd.Series) -> pd.Series | None:
+def _written_lengths(stamps: pd.Series, ends: pd.DataFrame, clock: dt.tzinfo) -> pd.Series | None:
     """The lengths that the file gives, unless they disagree with its spacing, as inclusive ends do."""
+    offsets = wall_offsets(ends["wall"], clock)
+    early, late = (
+        to_utc(ends["wall"], ends["offset"].fillna(offsets[name])) - stamps for name in ("early", "late")
+    )
+    written = early.where(early > NO_TIME, late.where(late > NO_TIME)).ffill().bfill()
     spacing = stamps.diff().shift(-1)
-    # Across a clock change or midnight, the ends as written may be off; neighbours are not.
-    written = written.where((written > pd.Timedelta(0)) & ~(written > spacing)).ffill().bfill()
     if written.isna().any() or (len(stamps) > 1 and not (written == spacing).any()):
         return None
-    return written
+    # The first pass through a doubled hour seems to last until the end of the second.
+    return written.mask(written > spacing, spacing)
 
 
 def _on_the_hour(stamps: pd.Series, times: pd.DataFrame, table: Table) -> pd.Series:

@@ -14,7 +14,7 @@ from evopt.io.numbers import is_number
 from evopt.io.regular import HOUR
 from evopt.io.report import quoted
 from evopt.io.table import Table
-from evopt.io.units import CURRENCY, KW, KWH, PER_KWH, WATT, Unit, find_unit
+from evopt.io.units import CURRENCY, KW, KWH, PER_KWH, WATT, Unit, find_unit, names_price
 
 Quantity = Literal["power", "price"]
 
@@ -85,8 +85,6 @@ def choose_unit(
         table.report.note(f"values: {quoted(header)}, in W, the only unit that fits the stated peak power")
         return WATT
     stated = unit is not None
-    if unit and unit_name is None and unit.kind == "energy" and _implied_unit(header) == PER_KWH:
-        unit = find_unit(f"per {unit.name}")
     unit = unit or _implied_unit(header) or (PER_KWH if wanted.quantity == "price" else KW)
     if not wanted.accepts(unit):
         raise InputError(
@@ -152,7 +150,7 @@ def _fits_only_as_watts(values: pd.Series, nominal_kwp: float) -> bool:
 def _implied_unit(header: str) -> Unit | None:
     if re.search(r"/ ?m(2|²|\^2)", header):
         return None
-    if words.says(header, words.PRICE, CURRENCY) or re.search("[€$£]", header):
+    if names_price(header) or words.says(header, CURRENCY) or re.search("[€$£]", header):
         return PER_KWH
     if words.says(header, words.POWER):
         return KW

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -22,6 +23,7 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+CONTROL_CHARACTERS = re.compile(r"[\x01-\x08\x0e-\x1a]")
 CODE_PAGES = ("cp1252", "cp850", "mac_roman")
 USUAL_ACCENTS = "éèêëàçäöüßÉ€£°²"
 
@@ -70,9 +72,9 @@ def decode(data: bytes, report: ReadReport) -> str:
         text = data.decode(encoding, errors="replace")
     if encoding != "utf-8":
         report.note(f"encoding: {encoding}")
-    # Joined files carry marks in mid-text, and old programs pad the end.
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
+    # Joined files carry marks in mid-text, and old programs pad with NUL and end with SUB.
+    text = text.replace("\ufeff", "").replace("\x00", " ").rstrip("\x1a")
+    if len(CONTROL_CHARACTERS.findall(text[:2000])) > 20:
         raise InputError("holds binary data; the formats read are CSV, TSV, xlsx, JSON, Parquet and gzip")
     if not text.strip():
         raise InputError("the file is empty")

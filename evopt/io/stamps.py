@@ -102,7 +102,7 @@ def _shape(cell: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _range_joint(shape: str) -> tuple[int, int]:
-    if not _match(shape) or _match(shape.partition(" - ")[0]) and ":" in shape.partition(" - ")[0]:
+    if not _match(shape):
         for joint in RANGE_JOINT.finditer(shape):
             sides = shape[: joint.start()], shape[joint.end() :]
             if all(_match(side) or CLOCK_ONLY.fullmatch(side) for side in sides):

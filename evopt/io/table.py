@@ -20,6 +20,7 @@ from evopt.io.source import FilePath, check_cells, decode, read_bytes
 from evopt.io.units import Unit, find_unit
 
 SAMPLE_CELLS = 60
+JSON_START = re.compile(r'\s*+(?://.*\s*+)*+(?=\{\s*["}]|\[\s*[\[\]{])')
 
 
 def read_table(path: FilePath, decimal: str | None, report: ReadReport) -> "Table":
@@ -33,8 +34,8 @@ def read_table(path: FilePath, decimal: str | None, report: ReadReport) -> "Tabl
         grid = read_workbook(data, report)
     elif data.startswith(b"PAR1"):
         grid = read_parquet(data, report)
-    elif re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{])', text := decode(data, report)):
-        grid = read_json(text, report)
+    elif start := JSON_START.match(text := decode(data, report)):
+        grid = read_json(text[start.end() :], report)
     elif re.match(r"(?i)\s*<(\?xml|!doctype|html)", text):
         raise InputError("is XML or a web page; export it as CSV, xlsx or JSON")
     else:
@@ -98,7 +99,7 @@ class Table:
     def described(self, header: str) -> str:
         """What the notes say of a column, as in "P: power (W)" or "electricity in kW"."""
         name = re.escape(header.rpartition(".")[2])
-        pattern = re.compile(rf"(?:^#? ?\"?|[,:.{{] ?\"?){name}(?:\"?: | in |\.units?: )([^,;]+)")
+        pattern = re.compile(rf"(?i)(?:^#?|[,;:.{{\t])[ \"]*{name}(?:\"?: | in |\.units?: )([^,;\t]+)")
         return next((found[1] for note in self.notes if (found := pattern.search(note))), "")
 
     def stated_unit(self, place: int) -> Unit | None:
@@ -107,9 +108,9 @@ class Table:
 
     def numbers(self, place: int) -> pd.Series:
         cells = self.cells(place).where(self.usable, "")
-        if "," in decimal_marks(self.sample(place)) or self._fallback_mark == ",":
+        if (self._decimal or self._usual_mark) == "," or "," in decimal_marks(self.sample(place)):
             self.report.note("numbers: decimal comma")
-        return parse_numbers(cells, self._fallback_mark, unit_in_cells(self.sample(place)))
+        return parse_numbers(cells, self._decimal, self._usual_mark)
 
     def skip(self, rows: pd.Series, reason: str) -> None:
         """Leave out rows, each for the first reason found."""
@@ -129,14 +130,13 @@ class Table:
             raise InputError(f"no row is usable: {self.report.describe_skips()}; the first is {first}")
 
     @cached_property
-    def _fallback_mark(self) -> str | None:
-        """The decimal mark for a column that does not show its own."""
-        if self._decimal:
-            return self._decimal
+    def _usual_mark(self) -> str | None:
+        """The decimal mark for a column that does not show its own, if separator and other columns agree."""
         numeric = [place for place in range(len(self.headers)) if self.mostly(place, is_number)]
         cells = [cell for place in numeric for cell in self.sample(place)]
-        if len(marks := decimal_marks(cells)) == 1:
-            return marks.pop()
+        proved, written = decimal_marks(cells), set("".join(cells)) & {".", ","}
         # Semicolons are used where the comma is the decimal mark; elsewhere a point usually is.
         usual = "," if self._grid.separator == ";" else "."
-        return usual if usual in "".join(cells) else None
+        if len(proved) == 1 and proved in ({usual}, written):
+            return proved.pop()
+        return usual if written == {usual} else None

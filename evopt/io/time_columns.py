@@ -64,6 +64,7 @@ def time_columns(table: Table) -> list[TimeColumn]:
     dated = [place for place in places if table.mostly(place, has_date)]
     days = [place for place in dated if not any(_shows_time_of_day(cell) for cell in table.sample(place))]
     clocks = [place for place in places if table.mostly(place, is_clock_only)]
+    clocks = clocks or [place for place in places if words.says(table.headers[place], words.HOUR)]
     joined = [
         found
         for clock in clocks

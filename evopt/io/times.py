@@ -115,7 +115,7 @@ def _read_counts(cells: pd.Series, times: pd.DataFrame, report: ReadReport) -> N
     # Among written dates, a bare number is more likely a slip than a time.
     if 2 * sum(map(is_number, cells)) <= times["wall"].notna().sum():
         return
-    counts = parse_numbers(cells, ".")
+    counts = parse_numbers(cells, ".", None)
     for name, lowest, highest, microseconds, origin, offset in COUNTS:
         found = counts[counts.between(lowest, highest)]
         if len(found):

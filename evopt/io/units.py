@@ -6,13 +6,14 @@ from typing import Literal
 
 import pandas as pd
 
-from evopt.io.words import plain
+from evopt.io.words import ENERGY, POWER, PRICE, TARIFF, plain, says
 
 Kind = Literal["energy", "power", "price"]
 
 PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 CENTS = r"\b(c|ct|cts|(euro ?)?cents?|centimes?|p|pence|ore|øre|rp)\b"
 CURRENCY = r"\b(eur|euros?|usd|gbp|chf|[dns][oek]k|pln|czk|[ac][au]d|currency)\b"
+PER_DISTANCE_OR_AREA = r"(per )?(m2|m|km|mi|100)\b"
 PER = r"\b(per|par|pro)\b"
 
 
@@ -39,16 +40,15 @@ def find_unit(text: str) -> Unit | None:
     """The unit that a text names, if it is one of energy, power or price."""
     for sign, word in (("/", " per "), ("¢", " ct "), ("€", " eur "), ("$", " usd "), ("£", " gbp ")):
         text = text.replace(sign, word)
-    words = re.sub(r"\b(kilo|mega) ?watt", r"\1", plain(text[:200]))
-    words = re.sub(r"\b(?:(k)ilo|(m)ega|watt)s?\b", lambda found: f"{found[1] or found[2] or ''}w", words)
-    words = re.sub(r"\b([kmg]?w) (h|hours?)\b", r"\1h", words)
-    matches = list(re.finditer(r"\b([kmg]?)w(h?)\b(?! (per )?(m2|m 2|km|mi|100)\b)", words))
+    words = re.sub(r"\b([kmg])(?:ilo|ega|iga)? ?w(?:atts?)?(?= ?h|\b)", r"\1w", plain(text[:200]))
+    words = re.sub(r"\b([kmg]?w)(?:atts?)?(?: ?(h)(?:ours?|eures?)?)?\b", r"\1\2", words)
+    matches = list(re.finditer(rf"\b([kmg]?)w(h?)\b(?! {PER_DISTANCE_OR_AREA})", words))
     if not matches:
         return None
     found = matches[-1]
     scale, name = PREFIXES[found[1]], f"{found[1].upper().replace('K', 'k')}W{found[2]}"
     before = words[: found.start()]
-    if not re.search(rf"({PER}|{CURRENCY}|\b(ct|cents?)\b) $|\b(price|prix|preis|prijs|tariff?)\b", before):
+    if not (re.search(rf"({PER}|{CURRENCY}|\b(ct|cents?)\b) $", before) or names_price(before)):
         return Unit(name, "energy" if found[2] else "power", scale)
     if not found[2] or re.search(r"co ?2|\bk?g per $", before):
         return None
@@ -57,7 +57,12 @@ def find_unit(text: str) -> Unit | None:
     return Unit(f"currency/{name}", "price", 1 / scale)
 
 
+def names_price(header: str) -> bool:
+    # "Consumption, night tariff" is an energy.
+    return says(header, PRICE) or (says(header, TARIFF) and not says(header, ENERGY, POWER))
+
+
 def is_only_unit(text: str) -> bool:
     """Whether a cell holds a unit and nothing else, as in a row of units under the headers."""
-    pattern = r"[\[(]?(in )?([\w€$£¢]{0,8} ?/ ?)?[kmg]?wh?[\])]?"
+    pattern = r"[\[(]?(in )?([\w€$£¢]{0,8} ?/ ?)?([kmg]?wh?|[€$£%-]|eur)[\])]?"
     return re.fullmatch(pattern, text, re.IGNORECASE) is not None

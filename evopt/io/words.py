@@ -16,11 +16,13 @@ START = r"start|begin|debut|anfang|aanvang|\b(from|von|van|ab|de$|du$)\b"
 END = r"(?<!cal)end|stop|eind|finish|\b(fin|to|until|bis|tot|au$)\b"
 TIME = r"time|date|datum|zeit|tijd|heure|horodat|period|epoch|unix|\b(index|utc|mtu|ts|day|jour|tag|dag)\b"
 ZONE = r"time ?zone|zeitzone|tijdzone|fuseau|\btz\b|utc ?offset"
+HOUR = r"^(hour|heure|stunde|uur)( (ending|beginning|of day))?$"
 UNIT = r"^(units?|unite|einheit|eenheid|uom)$"
 
 ENERGY = r"energ|verbrauch|verbruik|consum|\bconso|lademenge|geladen|volume|usage"
 POWER = r"power|puissance|leistung|vermogen|^p$|\bp ?max|load|last\b|demand|\b(pv|solar)\b"
-PRICE = r"price|prix|preis|prijs|tarif|tarief"
+PRICE = r"price|prix|preis|prijs"
+TARIFF = r"tarif|tarief"
 MAXIMUM = r"max|rated|rating|nominal|nenn|limit"
 DISCHARGE = r"discharg|decharg|entlad|ontla+d|v2g"
 DELIVERED = r"deliver|actual|charged|livre|delivre|geliefert|geladen|geleverd"
@@ -38,7 +40,7 @@ INITIAL = r"^initial( energy| charge)?( [km]?wh)?$"
 MINIMUM = r"^min(imum)?( energy| charge)?( [km]?wh)?$"
 TOTAL = r"^(grand |sub ?)?(total|totaal|sum|somme|gesamt|average|mean|moyenne)"
 
-ANY_HEADER = "|".join((PLUG_IN, PLUG_OUT, START, END, TIME, ENERGY, POWER, PRICE, r"\b[km]?wh?\b"))
+ANY_HEADER = "|".join((PLUG_IN, PLUG_OUT, START, END, TIME, ENERGY, POWER, PRICE, TARIFF, r"\b[km]?wh?\b"))
 
 
 def plain(header: str) -> str:
