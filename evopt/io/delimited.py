@@ -2,12 +2,14 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from itertools import islice
 
 from evopt.io.grid import SAMPLE_ROWS, Grid, is_dated
 from evopt.io.report import ReadReport
 
+WIDE_SPACE = re.compile(" {2,}")
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 
 
@@ -16,6 +18,9 @@ def read_delimited(text: str, report: ReadReport) -> Grid:
     sample = list(islice(filter(str.strip, lines), SAMPLE_ROWS))
     separator = max(SEPARATORS, key=lambda candidate: _fitness(sample, candidate))
     report.note(f"format: {SEPARATORS[separator]}-separated text")
+    if separator == " " and all(WIDE_SPACE.search(line.strip()) for line in sample[-2:]):
+        # In aligned columns, a single space belongs to its cell.
+        return _split([WIDE_SPACE.sub("\t", line.lstrip(" ")) for line in lines], "\t")
     return _split(lines, separator)
 
 

@@ -41,9 +41,9 @@ def separate_layout(grid: Grid, report: ReadReport) -> Grid:
     rows = {
         line: row
         for line, row in grid.rows.items()
-        if line > last_line and row != written and not COMMENT.match(row[0])
+        if line > last_line and row != written and not _is_comment(row)
     }
-    while rows and _is_footer(rows[next(reversed(rows))], len(headers)):
+    while rows and _is_footer(grid, next(reversed(rows)), len(headers)):
         rows.popitem()
     heading = range(header_line, last_line + 1) if header_line else ()
     aside = [line for line in grid.rows if line not in rows and line not in heading]
@@ -60,7 +60,7 @@ def _typical_data_lines(top: dict[int, list[str]]) -> list[int]:
         places = {
             line: tuple(place for place, cell in enumerate(row) if is_time(cell))
             for line, row in top.items()
-            if any(map(is_number, row)) and sum(map(bool, row)) > 1 and not COMMENT.match(row[0])
+            if any(map(is_number, row)) and sum(map(bool, row)) > 1 and not _is_comment(row)
         }
         # Counted from the bottom, so that in a tie the data beats a dated title.
         if counts := Counter(filter(None, reversed(places.values()))):
@@ -73,15 +73,31 @@ def _find_header(top: dict[int, list[str]], body: list[int]) -> int | None:
     data_width = sum(map(bool, top[body[0]])) if body else 0
     ranks = {}
     for line, row in top.items():
-        if body and line >= body[0]:
+        # A title or two may look like data, so the search goes a little further.
+        if body and line >= body[:3][-1]:
             break
         names = [cell for cell in row if cell and not is_number(cell)]
         if len(row) > 1 and names and not any(map(has_date, row)):
             known = sum(words.says(name, words.ANY_HEADER) for name in names)
             fits = 2 * len(names) >= data_width and (not body or not any(row[len(top[body[0]]) :]))
-            is_comment = bool(COMMENT.match(row[0]))
-            ranks[line] = (fits and known > 0, not is_comment, not _is_unit_row(row), known, len(names), line)
+            is_above_data = not body or line < body[0]
+            if not (is_above_data or (fits and known > 1)):
+                continue
+            ranks[line] = (
+                fits and known > 0,
+                is_above_data,
+                not _is_comment(row),
+                not _is_unit_row(row),
+                known,
+                len(names),
+                line,
+            )
     return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def _is_comment(row: list[str]) -> bool:
+    # "#A12" is an identifier, where a date follows it.
+    return bool(COMMENT.match(row[0])) and (" " in row[0] or not is_dated(row))
 
 
 def _is_unit_row(row: list[str]) -> bool:
@@ -92,15 +108,12 @@ def _is_unit_row(row: list[str]) -> bool:
     )
 
 
-def _is_footer(row: list[str], width: int) -> bool:
-    filled = [cell for cell in row if cell]
-    if words.says(filled[0], words.TOTAL) and not any(map(has_date, row)):
-        return True
-    # A line cut short still starts like data, and must be reported as a skipped row.
-    if is_number(filled[0]) or re.match(r"[0-9]+[-/.:]", filled[0]) or has_date(filled[0]):
+def _is_footer(grid: Grid, line: int, width: int) -> bool:
+    """A damaged last row must not pass for a footer: it has to be reported as skipped."""
+    row = grid.rows[line]
+    first, *others = filter(None, row)
+    if is_number(first) or re.match(r"[0-9]+[-/.:]", first) or has_date(first):
         return False
-    if any(map(has_date, row)):
-        return filled[0].endswith(":") or (
-            len(filled) == 2 and not any(map(is_number, row)) and len(row) < width
-        )
-    return len(filled) == 1 or len(row) != width or filled[0].endswith(":")
+    if not others or first.endswith(":") or (words.says(first, words.TOTAL) and not is_dated(row)):
+        return True
+    return len(row) != width and not is_dated(grid.rows.get(line - 1, []))

@@ -55,6 +55,8 @@ def _tables(node: Any, path: str) -> Iterator[tuple[str, list[Record]]]:
     if isinstance(node, list):
         if not node or any(isinstance(item, dict) for item in node):
             yield path, [item if isinstance(item, dict) else {} for item in node]
+        elif all(isinstance(row, list) for row in node):
+            yield path, [{f"column {place}": cell for place, cell in enumerate(row, 1)} for row in node]
     elif isinstance(node, dict):
         if records := _records_of_mapping(node):
             yield path, records

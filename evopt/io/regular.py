@@ -99,4 +99,6 @@ def warn_of_gaps(series: pd.Series, report: ReadReport) -> None:
     if missing.any():
         starts = series.index[missing & ~missing.shift(fill_value=False)]
         shown = listing(starts.strftime("%Y-%m-%d %H:%M"))
-        report.warnings.append(f"gaps of {missing.sum():,} steps in all, left as NaN, starting at {shown}")
+        report.warnings.append(
+            f"gaps left as NaN ({missing.sum():,} of {len(series):,} steps), starting at {shown}"
+        )

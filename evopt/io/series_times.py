@@ -90,9 +90,10 @@ def _cross_clock_changes(times: pd.DataFrame, values: pd.Series, table: Table) -
                 f"values in the hour that {zone} skips, so the whole file was read as {standard}",
             )
             return times.assign(offset=winter, zone=standard)
-    doubled = times[times["late"] < times["offset"]]
     newest_first = times["wall"].iloc[0] > times["wall"].iloc[-1]
-    second_pass = doubled.index[doubled["wall"].duplicated(keep="last" if newest_first else "first")]
+    doubled = times.loc[times["late"] < times["offset"], "wall"].iloc[:: -1 if newest_first else 1]
+    has_gone_back = doubled < doubled.groupby(doubled.dt.normalize()).cummax()
+    second_pass = doubled.index[doubled.duplicated() | has_gone_back]
     if len(second_pass):
         report.note("time: the hour that the clocks repeat is read in the file's order")
     return times.assign(offset=times["offset"].mask(times.index.isin(second_pass), times["late"]))

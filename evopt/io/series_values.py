@@ -14,13 +14,14 @@ from evopt.io.numbers import is_number
 from evopt.io.regular import HOUR
 from evopt.io.report import quoted
 from evopt.io.table import Table
-from evopt.io.units import CURRENCY, KW, KWH, PER_KWH, WATT, Unit, find_unit, names_price
+from evopt.io.units import CURRENCY, KW, KWH, PER_KWH, WATT, Unit, find_unit, is_only_unit, names_price
 
 Quantity = Literal["power", "price"]
 
 # A typical price above this, with no unit stated, is more likely per MWh or in cents than per kWh.
 LARGEST_UNLABELLED_PRICE = 3
 MOST_KW_PER_KWP = 1.5
+PER_AREA = re.compile(r"/ ?m(2|²|\^2)", re.IGNORECASE)
 KWP_SETTING = "kwp= (--kwp)"
 NOMINAL_POWER = re.compile(
     r"(?:kw[pc]\)?|capacity|peak_power)\"?\s*[:=][\s\",;]*([0-9]+(?:[.,][0-9]+)?)\b(?! ?[mg]?w)"
@@ -72,7 +73,12 @@ def choose_unit(
 ) -> Unit:
     header, setting = table.headers[place], wanted.setting("unit")
     if unit_name is None:
-        unit = table.stated_unit(place) or _unit_in_own_column(table)
+        if PER_AREA.search(f"{header} {table.described(header)}"):
+            raise InputError(
+                f"{quoted(header)} is per square metre, not a system's output; "
+                f"choose with {wanted.setting('column')} or {setting}"
+            )
+        unit = table.stated_unit(place) or _unit_in_own_column(table) or _unit_in_notes(table)
     elif (unit := find_unit(str(unit_name))) is None:
         raise InputError(
             f"{quoted(unit_name)} is not a unit; give {setting} one such as kW, W, kWh or EUR/MWh"
@@ -148,7 +154,7 @@ def _fits_only_as_watts(values: pd.Series, nominal_kwp: float) -> bool:
 
 
 def _implied_unit(header: str) -> Unit | None:
-    if re.search(r"/ ?m(2|²|\^2)", header):
+    if PER_AREA.search(header):
         return None
     if names_price(header) or words.says(header, CURRENCY) or re.search("[€$£]", header):
         return PER_KWH
@@ -162,6 +168,18 @@ def _unit_in_own_column(table: Table) -> Unit | None:
         if words.says(header, words.UNIT) and len(names := set(table.cells(place)) - {""}) == 1:
             return find_unit(names.pop())
     return None
+
+
+def _unit_in_notes(table: Table) -> Unit | None:
+    """A unit that stands alone in the notes, where there is only one column it could describe."""
+    parts = {part.strip('" ') for note in table.notes for part in re.split("[,;:\t]", note)}
+    units = {find_unit(part) for part in parts if is_only_unit(part)} - {None}
+    numeric = [
+        place
+        for place in range(len(table.headers))
+        if table.mostly(place, is_number) and not words.says(table.headers[place], words.TIME)
+    ]
+    return units.pop() if len(units) == len(numeric) == 1 else None
 
 
 def _is_row_number(table: Table, place: int) -> bool:

@@ -9,9 +9,10 @@ from evopt.errors import InputError, listing
 from evopt.io import words
 from evopt.io.numbers import is_number
 from evopt.io.report import quoted
-from evopt.io.stamps import has_clock, has_date
+from evopt.io.stamps import has_clock, has_date, is_clock_only
 from evopt.io.table import Table
 from evopt.io.time_columns import Edge, TimeColumn, edge_of, joined_column, time_columns
+from evopt.io.times import is_time_count
 from evopt.io.units import KW, KWH, find_unit
 from evopt.io.zones import find_zone
 
@@ -51,7 +52,7 @@ def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
         candidates = candidates or [
             joined_column(table, place)[0]
             for place, title in enumerate(table.headers)
-            if edge_of(title) == edge and not table.mostly(place, is_number)
+            if words.plain(title) == name or (edge_of(title) == edge and not table.mostly(place, is_number))
         ]
     if not candidates:
         raise _missing(table, name)
@@ -63,6 +64,10 @@ def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
     if table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, table.sample(chosen.places[-1]))):
         raise InputError(
             f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}"
+        )
+    if len(chosen.places) == 1 and table.mostly(chosen.places[0], _is_time_without_date):
+        raise InputError(
+            f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {column_setting(name)}"
         )
     table.report.note(f"{name}: {chosen}")
     return chosen
@@ -110,6 +115,10 @@ def _named_times(table: Table, found: list[TimeColumn], header: str, name: str) 
     candidates = candidates or joined_column(table, *places)
     of_edge = [column for column in candidates if column.edge == EDGES[name]]
     return of_edge or [replace(column, edge=EDGES[name]) for column in candidates]
+
+
+def _is_time_without_date(cell: str) -> bool:
+    return is_clock_only(cell) or (is_number(cell) and not is_time_count(cell))
 
 
 def _time_rank(table: Table, column: TimeColumn, name: str) -> tuple[bool, ...]:

@@ -86,6 +86,7 @@ FORMS = {
     "tsv": lambda frame: csv(frame, sep="\t"),
     "bars": lambda frame: csv(frame, sep="|"),
     "spaces": lambda frame: csv(frame, sep=" "),
+    "aligned": lambda frame: csv(frame).replace(",", "   "),
     "semicolons": lambda frame: csv(frame, sep=";"),
     "decimal comma": lambda frame: csv(frame, sep=";", decimal=","),
     "quoted decimal comma": lambda frame: csv(frame, decimal=","),

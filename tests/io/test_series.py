@@ -59,6 +59,7 @@ def test_spellings_of_a_number(save, written):
         ("energy", {"flag": "pv"}, r"kW or kWh per step.*--pv-unit"),
         ("EUR/MWh", {"expect": "power"}, "price values where a power is expected"),
         ("kW", {"expect": "price"}, "power values where a price is expected"),
+        ("G (W/m²)", {}, "per square metre"),
         ("kW", {"unit": "amps"}, "not a unit"),
         ("kW", {"column": "load", "flag": "base-load"}, "no column 'load'.*--base-load-column"),
         ("EUR/MWh", {"kwp": 5}, "holds prices"),
@@ -75,6 +76,13 @@ def test_given_unit_overrules_the_header(save):
     assert load_series(save(table("time,kW", "00:00 00:30")), unit="Wh")[0].tolist() == [0.002, 0.004]
 
 
+def test_unit_in_the_notes(save):
+    assert load_series(save(table("Meter,7\nUnit,W\ntime,value", "00:00 00:30")))[0].tolist() == [
+        0.001,
+        0.002,
+    ]
+
+
 def test_expected_quantity_picks_the_column(save):
     path = save(table("time,Load (kW),Price (EUR/MWh)", "00:00 01:00", ["1,50", "2,60"]))
     assert load_series(path, expect="power")[0].tolist() == [1, 2]
@@ -82,7 +90,7 @@ def test_expected_quantity_picks_the_column(save):
 
 
 def test_gaps_stay_empty_and_warn_once(save):
-    with pytest.warns(EvoptWarning, match="gaps of 3 steps.*01:00, 2024-05-13 03:00") as caught:
+    with pytest.warns(EvoptWarning, match="gaps.*3 of 7 steps.*01:00, 2024-05-13 03:00") as caught:
         series = read_series(save(table("time,kW", "00:00 01:00 02:00 05:00 06:00", [1, "", 3, 4, 5])))
     np.testing.assert_array_equal(series, [1, np.nan, 3, np.nan, np.nan, 4, 5])
     assert len(caught) == 1 and json.loads(json.dumps(series.attrs["report"]))["skipped"] == 1
@@ -114,6 +122,7 @@ def test_missing_quarters_are_not_taken_for_an_hourly_step(save):
         "Datum;von;bis;kW\n13.05.2024;10:00;11:00;1\n13.05.2024;11:00;12:00;2\n13.05.2024;12:00;13:00;3",
         "Date,Period,kW\n2024-05-13,10:00-10:59,1\n2024-05-13,11:00-11:59,2\n2024-05-13,12:00-12:59,3",
         "Date,Hour,kW\n2024-05-13,10,1\n2024-05-13,11,2\n2024-05-13,12,3",
+        '[["2024-05-13T10:00", 1], ["2024-05-13T11:00", 2], ["2024-05-13T12:00", 3]]',
         '{"2024-05-13T10:00": 1, "2024-05-13T11:00": 2, "2024-05-13T12:00": 3}',
     ],
 )
@@ -147,6 +156,13 @@ def test_doubled_hour_needs_a_zone_and_follows_file_order(save):
     header, *rows = text.splitlines()
     for ordered in (rows, rows[::-1]):
         assert load_series(save("\n".join([header, *ordered])), tz=PARIS)[0].tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_gap_in_the_first_pass_through_a_doubled_hour(save):
+    series, _ = load_series(
+        save(table("time,kW", "01:30 02:30 02:00 02:30 03:00", day="2024-10-27")), tz=PARIS
+    )
+    np.testing.assert_array_equal(series, [1, np.nan, 2, 3, 4, 5])
 
 
 def test_clock_that_ignores_summer_time(save):

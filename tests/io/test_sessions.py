@@ -47,6 +47,14 @@ def test_unusable_rows_are_reported_by_line(save):
     ]
 
 
+@pytest.mark.parametrize("last", ["Summer,,,7", "Bob,2024-05"])
+def test_data_is_not_mistaken_for_titles_comments_or_footers(save, last):
+    text = f"Period,2024-05-01,2024-05-31,3\nname,{HEADER}#A1,{STAY},5\nB2,{STAY},6\n{last}"
+    sessions, report = load_sessions(save(text))
+    assert sessions["energy_kwh"].tolist() == [5, 6]
+    assert report.skipped["text"].tolist() == [last]
+
+
 def test_public_reader_warns_once_and_attaches_its_report(save):
     with pytest.warns(EvoptWarning, match="1 skipped: no energy .line 3.; energy above 300 kWh") as caught:
         sessions = read_sessions(save(f"{HEADER}{STAY},900\n{STAY},\n"))
@@ -163,6 +171,8 @@ def test_date_order_that_the_file_disproves_is_overruled_aloud(save):
         (gzip.compress(HEADER.encode())[:-9], {}, "gzip file is damaged"),
         (f"{HEADER}{STAY},12,5", {}, "no row is usable: more cells than headers"),
         (f"{HEADER}2024-05-13,2024-05-14,5", {}, "no time of day"),
+        (f"{HEADER}08:00,17:00,5", {}, "has no dates"),
+        (f"{HEADER}8,17,5", {}, "has no dates"),
         (HEADER, {"tz": "Paris"}, "not a time zone"),
         (HEADER, {"columns": {"start": "arrival"}}, "does not know 'start'"),
         (HEADER, {"columns": {"arrival": "begin"}}, "has no column 'begin'"),
