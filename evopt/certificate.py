@@ -143,7 +143,7 @@ def _check_optimality(
         audit.require("optimality", paid.sum() - audit.cheapest_bill, audit.price * whole)
     if smooth:
         with np.errstate(invalid="ignore"):
-            for claimed, right in ((claim.low, low), (claim.high, high)):
+            for claimed, right in ((claim.low, low), (claim.high, task.fleet.capped(high))):
                 audit.require("prices", np.where(claimed == right, 0, abs(claimed - right)), audit.price)
     else:
         audit.require(

@@ -45,6 +45,13 @@ class Fleet:
     def column(self, name: str) -> NDArray[Any]:
         return self.columns[name] if name in self.columns else np.full(len(self), np.nan)
 
+    def capped(self, high: Floats) -> Floats:
+        """`high`, made infinite where the need fills the battery and so no further kWh can be had."""
+        if "capacity_kwh" not in self.columns:
+            return high
+        room = self.columns["capacity_kwh"] - self.column("initial_kwh")
+        return np.where(self.delivered + self.need >= room * (1 - 1e-11), np.inf, high)
+
     def take(self, rows: NDArray[Any]) -> "Fleet":
         return Fleet(
             labels=self.labels[rows],

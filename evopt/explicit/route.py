@@ -47,7 +47,7 @@ def _run(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: 
         load = task.total_load(power)
     prices = _prices(levels, curve)
     cost = slot_hours * curve.total(load)
-    return Outcome(NAME, power, load, task.fleet.need, prices[0], prices[1], curve.slope(load), cost)
+    return Outcome(NAME, power, load, task.fleet.need, prices[0], task.fleet.capped(prices[1]), curve.slope(load), cost)
 
 
 def _prices(levels: Floats, curve: Curve) -> Floats:

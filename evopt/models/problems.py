@@ -16,7 +16,7 @@ from evopt.models import route
 from evopt.models.plan import Term, checked_terms
 from evopt.models.program import Program, units
 from evopt.models.shortfall import Blocked
-from evopt.models.solvers import Solver
+from evopt.models.solvers import Solver, breach
 from evopt.scenario import Scenario, task_of
 from evopt.schedule import Schedule
 from evopt.task import Task
@@ -133,11 +133,8 @@ class _Model:
             raise SolverError(
                 "there is no result to read; solve a feasible problem that holds `constraints` first"
             )
-        breach = max(float(np.max(rule.residual, initial=0.0)) for rule in self.constraints if rule.size)
-        if not breach <= 1e-4 * (1 + np.abs(program.need.value).max(initial=0.0)):
-            raise SolverError(
-                f"the solver's answer breaks the model's constraints (by {breach:.2g}); solve it again"
-            )
+        if (worst := breach(self.constraints)) > 1e-3:
+            raise SolverError(f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again")
         if repairs := route.needed_repairs(program):
             self._repairs, self._problem = self._repairs + repairs, None
             raise SolverError(

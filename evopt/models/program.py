@@ -30,13 +30,14 @@ def summing(rows: Ints, count: int) -> sparse.csc_array:
 def units(task: Task, curve: Curve) -> tuple[float, float]:
     """A typical vehicle's power, and the largest price to expect."""
     layout = task.layout
-    even = task.fleet.need / task.slot_hours / np.diff(layout.pointer)
-    unit_kw = float(np.sqrt(np.mean(even**2))) if even.any() else 0.0
-    discharge = np.nan_to_num(task.fleet.column("max_discharge_kw").astype(float), posinf=0).max(initial=0.0)
+    hours = task.slot_hours * np.diff(layout.pointer)
+    even = task.fleet.need / hours
     # A re-plan may have only rounding left to deliver, which says nothing about the size of the problem.
-    asked = (task.fleet.energy / task.slot_hours / np.diff(layout.pointer)).mean() if len(even) else 0.0
+    sizes = np.clip(even, 1e-2 * task.fleet.energy / hours, task.fleet.energy / hours)
+    unit_kw = float(np.sqrt(np.mean(sizes**2))) if len(sizes) else 0.0
+    discharge = np.nan_to_num(task.fleet.column("max_discharge_kw").astype(float), posinf=0).max(initial=0.0)
     spread = np.abs(task.base).max(initial=0.0)
-    unit_kw = max(unit_kw, 1e-2 * float(asked), 0.1 * min(discharge, spread)) or float(spread) or 1.0
+    unit_kw = max(unit_kw, 0.1 * min(discharge, spread)) or float(spread) or 1.0
     loads = (task.base, task.total_load(even[layout.session]), task.base + unit_kw)
     if isinstance(curve, SmoothCurve):
         # A steep f would be far too dear at the even spread, so take it at the mean.
@@ -66,6 +67,7 @@ class Program:
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
+        self.ease = cp.Parameter(name="ease", value=0.0)  # by which inequalities give way, if a solver needs room
         self.load(task, curve)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
@@ -95,7 +97,11 @@ class Program:
     def load(self, task: Task, curve: Curve) -> None:
         """Set the needs and base load, for the stays this program was built on."""
         self.task = task
-        self.need.value = task.fleet.need / (self.unit_kw * task.slot_hours)
+        need = task.fleet.need / task.slot_hours
+        if not self.terms:
+            # Rounding in an earlier plan may leave a vehicle at full power a trace more than it can take.
+            need = np.minimum(need, task.per_session(task.power_limits()))
+        self.need.value = need / self.unit_kw
         self.base.value = task.base
         self._fixed_cost.value, self._slope.value = 0.0, np.zeros(len(task.base))
         if isinstance(curve, QuadraticCurve):
@@ -149,12 +155,13 @@ class Program:
             finite = np.isfinite(bound)
             if finite.any():
                 share = self.share if finite.all() else self.share[np.flatnonzero(finite)]
-                self.rules.append(sign * share <= sign * bound[finite] / self.unit_kw)
+                self.rules.append(sign * share <= sign * bound[finite] / self.unit_kw + self.ease)
 
     def _add_named(self, named: Named) -> Named:
         constraint = named.kept()
         if isinstance(constraint, Equality | Inequality):
-            constraint = comparison(constraint, self._made_linear(constraint.expr) / self.unit_kw)
+            rows = self._made_linear(constraint.expr) / self.unit_kw
+            constraint = rows == 0 if isinstance(constraint, Equality) else rows <= self.ease
         self.rules.append(constraint)
         return Named(constraint, named.where)
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve
+from evopt.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.errors import SolverError
 from evopt.merit import merit_order
 from evopt.models.dual_range import dual_moves
@@ -17,6 +17,9 @@ from evopt.models.program import Program, is_linear, values
 from evopt.models.shortfall import Blocked, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.task import EXPECTED, Outcome, Task
+
+_NEWTON_STEPS = 12
+_EASES = (0.0, 1e-10, 1e-9, 1e-8)  # of a typical vehicle's power
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,10 @@ def prepared(program: Program) -> tuple[Program, Floats]:
 def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = False) -> Outcome:
     problem, notes = program.problem, []
     _run(program, problem, solver, reusable)
-    bound = float(problem.value)
+    bound = float(problem.objective.value)
     prices = relaxed_prices = read_prices(program, problem.constraints, program.unit_cost)
     while True:
-        cost = float(problem.value)
+        cost = float(problem.objective.value)
         if _is_linear(program.curve):
             _flatten(program, problem, solver)
         if not (repairs := needed_repairs(program)):
@@ -117,7 +120,7 @@ def read_outcome(
         load,
         served,
         prices.low,
-        prices.high,
+        task.fleet.capped(prices.high),
         prices.by_slot,
         cost,
         gain,
@@ -129,7 +132,39 @@ def read_outcome(
 
 
 def _run(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
-    solver.run(problem, reusable=reusable)
+    if not isinstance(program.curve, SmoothCurve):
+        _run_with_room(program, problem, solver, reusable)
+        return
+    # Duals of power and exponential cones are good to about 1e-5. Newton steps, each a QP, bring them to 1e-9.
+    solver.run(problem, reusable=reusable, rough=True)
+    for _ in range(_NEWTON_STEPS):
+        before = values(program.total_load)
+        _run_with_room(program, cp.Problem(_local_model(program, before), problem.constraints), solver, False)
+        after = values(program.total_load)
+        if np.abs(program.curve.slope(after) - program.curve.slope(before)).max() <= 1e-6 * program.unit_price:
+            return
+    raise SolverError("the prices did not settle; check that the cost's derivative is that of its expression")
+
+
+def _local_model(program: Program, load: Floats) -> cp.Minimize:
+    """The objective with f replaced by its second-order expansion at `load`."""
+    slope, step = program.curve.slope, 1e-4 * program.unit_kw
+    curvature = (slope(load + step) - slope(load - step)) / (2 * step) * program.unit_kw / program.unit_price
+    move = program.charging - values(program.charging)
+    bend = cp.sum_squares(cp.multiply(np.sqrt(np.maximum(curvature, 1e-6) / 2), move))
+    return cp.Minimize(slope(load) / program.unit_price @ move + bend + program.term_cost / program.unit_cost)
+
+
+def _run_with_room(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
+    """Needs cut to what a limit allows leave the feasible set no interior, which can defeat a solver."""
+    for ease in _EASES if program.terms else _EASES[:1]:
+        program.ease.value = ease
+        try:
+            solver.run(problem, reusable=reusable)
+            return
+        except NotOptimal:
+            if ease == _EASES[-1] or not program.terms:
+                raise
 
 
 def _flatten(program: Program, problem: cp.Problem, solver: Solver) -> None:

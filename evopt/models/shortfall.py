@@ -31,9 +31,11 @@ def settle_needs(program: Program) -> Floats:
     unit_kwh = program.unit_kw * task.slot_hours
     need = task.fleet.need / unit_kwh
     # A promise may give way only by the rounding that the last plan left in it.
-    least, most = np.zeros(len(need)), np.where(rank == PROMISED, 10 * _ROUNDING, need)
+    least = np.where(rank == PROMISED, -10 * _ROUNDING, 0.0)
+    most = np.where(rank == PROMISED, 10 * _ROUNDING, need)
+    program.ease.value = 0.0
     missing, _ = _least_missing(program, need, least, most, np.ones(len(need), dtype=bool))
-    if missing.sum() > _ROUNDING:
+    if np.abs(missing).sum() > _ROUNDING:
         for level in np.unique(rank):
             members = rank == level
             missing, problem = _least_missing(program, need, least, most, members)
@@ -62,8 +64,13 @@ def _least_missing(
     program: Program, need: Floats, least: Floats, most: Floats, members: Bools
 ) -> tuple[Floats, cp.Problem]:
     missing = cp.Variable(len(need), name="missing")
-    rules = [program.received + missing == need, missing >= least, missing <= most] if len(need) else []
-    problem = cp.Problem(cp.Minimize(members @ missing if len(need) else 0), rules + program.rules)
+    rules = [program.received + missing == need, missing >= least, missing <= most]
+    total = members @ missing
+    if len(either_way := np.flatnonzero(members & (least < 0))):
+        surplus = cp.Variable(len(either_way))
+        rules += [surplus >= 0, surplus >= -missing[either_way]]
+        total += 2 * cp.sum(surplus)
+    problem = cp.Problem(cp.Minimize(total), rules + program.rules)
     try:
         auxiliary(problem).run(problem)
     except NotOptimal as error:
@@ -76,7 +83,7 @@ def _least_missing(
             f"the constraints ({listing(program.named) or 'power bounds'}) cannot be met from slot "
             f"{program.task.slots[0]} on, however little newcomers are given; loosen them"
         ) from None
-    return np.clip(values(missing), least, most) if len(need) else need, problem
+    return np.clip(values(missing), least, most), problem
 
 
 def _fair_shares(most_delivered: cp.Problem, need: Floats, members: Bools) -> Floats:

@@ -1,12 +1,14 @@
 """Running a CVXPY solver at tolerances that make its duals usable as prices."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 from evopt.errors import SolverError
 
@@ -29,7 +31,13 @@ def _piqp(gap: float, feasibility: float) -> dict[str, Any]:
 # At a degenerate optimum an interior-point dual is only as good as the square root of the gap, so prices to
 # 1e-6 need a gap of 1e-14. Rounding can keep a solver from that; it is then run again on the next line.
 TOLERANCES: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [_clarabel(1e-14, 1e-12), _clarabel(1e-12, 1e-10), _clarabel(1e-10, 1e-9)],
+    "CLARABEL": [
+        _clarabel(1e-14, 1e-12),
+        _clarabel(1e-14, 1e-10) | {"static_regularization_constant": 1e-10},
+        _clarabel(1e-14, 1e-9) | {"max_step_fraction": 0.8},
+        _clarabel(1e-12, 1e-9),
+        _clarabel(1e-10, 1e-9),
+    ],
     "PIQP": [_piqp(1e-14, 1e-10), _piqp(1e-12, 1e-10), _piqp(1e-10, 1e-9)],
     "OSQP": [_osqp(50), _osqp(1_000), _osqp(5_000)],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000}],
@@ -62,13 +70,20 @@ class Solver:
             )
         return cls(name.upper(), options)
 
-    def run(self, problem: cp.Problem, *, reusable: bool = False) -> None:
-        """Solve to optimality or raise. A `reusable` problem keeps its compiled form for new parameters."""
+    def run(self, problem: cp.Problem, *, reusable: bool = False, rough: bool = False) -> None:
+        """Solve to optimality or raise. 
+
+        A `reusable` problem keeps its compiled form for new parameters. A `rough` solve, which only gives a
+        starting point, runs at the solver's own defaults first.
+        """
         tried: list[dict[str, Any]] = []
-        for tolerances in TOLERANCES.get(self.name, [{}]):
+        for tolerances in [{}] * rough + TOLERANCES.get(self.name, [{}]):
             options = {"ignore_dpp": not (reusable and problem.is_dpp())} | tolerances | dict(self.options)
             if options not in tried:
                 status = self._attempt(problem, {"warm_start": reusable and not tried} | options)
+                # Clarabel measures residuals against its iterates, so a run that diverges can end "optimal".
+                if status == cp.OPTIMAL and tolerances and not self.options and breach(problem.constraints) > 1e-7:
+                    status = cp.OPTIMAL_INACCURATE
                 if status == cp.OPTIMAL:
                     return
                 tried.append(options)
@@ -94,6 +109,16 @@ class Solver:
                 given = f"the options {dict(self.options)}" if self.options else "the model"
                 raise SolverError(f"{self.name} refused {given}: {_line(error)}") from error
         return str(problem.status)
+
+
+def breach(constraints: Sequence[cp.Constraint]) -> float:
+    """The worst violation of a comparison at the variables' values, relative to its constant side if large."""
+    worst = 0.0
+    for rule in constraints:
+        if rule.size and isinstance(rule, Equality | Inequality):
+            size = max((np.abs(side.value).max() for side in rule.args if side.is_constant()), default=0.0)
+            worst = max(worst, float(np.max(np.nan_to_num(rule.residual, nan=np.inf))) / (1 + size))
+    return worst
 
 
 def _line(error: Exception) -> str:

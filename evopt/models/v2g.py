@@ -93,7 +93,7 @@ class V2G(Term):
 
     def _cheapest_bill(self, audit: Audit, slot_prices: Floats, most: Floats) -> float:
         """The least the vehicles could pay, wear included: a linear program that shares nothing with the model."""
-        count, hours, unit = len(most), audit.slot_hours, float(np.abs(audit.power).max()) or audit.kw
+        count, hours, unit = len(most), audit.slot_hours, max(np.abs(audit.power).max(), 1e-3 * audit.kw)
         tracked, floor, ceiling = _battery_bounds(audit, most)
         one = sparse.eye_array(count, format="csr")
         gain = sparse.hstack([self.efficiency * one, -one / self.efficiency], format="csr")
