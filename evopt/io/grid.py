@@ -37,7 +37,8 @@ def as_cells(values: Iterable[object]) -> list[str]:
 
 def _as_text(value: object) -> str:
     if isinstance(value, str):
-        return value.strip()
+        # JSON can escape half a surrogate pair, which pandas cannot store.
+        return (value if value.isascii() else value.encode(errors="replace").decode()).strip()
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, dt.timedelta):

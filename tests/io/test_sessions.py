@@ -251,6 +251,12 @@ def test_real_values_beat_foreseen_ones(save):
     ]
 
 
+def test_half_a_surrogate_pair_spoils_only_its_record(save):
+    good = {"start": "2024-05-13 08:00", "end": "2024-05-13 18:00", "kWh": 5}
+    _, report = load_sessions(save(json.dumps([good, good | {"end": "\ud800"}])))
+    assert report.skipped[["line", "reason"]].to_numpy().tolist() == [[2, "unreadable departure"]]
+
+
 def test_units_written_in_cells(save):
     sessions, report = load_sessions(save(f"start,end,energy\n{STAY},900 Wh\n{STAY},1 500 Wh\n{STAY},2 kWh"))
     assert sessions["energy_kwh"].tolist() == [0.9, 1.5]
