@@ -1,4 +1,4 @@
-"""Water-filling for one vehicle, and sweeps of it over many."""
+"""Water-filling for one vehicle, and for many in turn."""
 
 import numpy as np
 
@@ -10,17 +10,14 @@ index = np.uint64
 
 
 @vector_kernel
-def _lift(
-    load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int
-) -> tuple[float, float]:
-    """Take a vehicle's power out of the load. Returns levels at which it is empty and full."""
-    empty, full = np.inf, -np.inf
+def _lift(load: Floats, power: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
+    """Take a vehicle's power out of the load, and return the lowest and highest load left."""
+    lowest, highest = np.inf, -np.inf
     for k in range(count):
         rest = load[index(slot + k)] - power[index(entry + k)]
         load[index(slot + k)] = rest
-        empty = min(empty, rest)
-        full = max(full, rest)
-    return empty, full
+        lowest, highest = min(lowest, rest), max(highest, rest)
+    return lowest, highest
 
 
 @vector_kernel
@@ -34,6 +31,19 @@ def _volume(
         volume += min(max(depth, 0.0), cap)
         slope += 1.0 if (depth > 0.0) & (depth < cap) else 0.0
     return volume, slope
+
+
+@vector_kernel
+def _flat_piece(
+    level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int
+) -> tuple[float, float]:
+    """The levels around `level` between which the volume does not change."""
+    below, above = -np.inf, np.inf
+    for k in range(count):
+        rest = load[index(slot + k)]
+        below = max(below, rest + limit[index(entry + k)] if rest < level else -np.inf)
+        above = min(above, np.inf if rest < level else rest)
+    return min(below, level), above
 
 
 @lean_kernel
@@ -86,7 +96,7 @@ def fill(
     The volume is piecewise linear in the level, so Newton's method ends on the exact piece without any
     sorting. A bracket guards it, with secant and bisection steps on the flat pieces.
     """
-    low, high = _lift(load, power, limit, slot, entry, count)
+    low, high = _lift(load, power, slot, entry, count)
     room = total(limit, entry, count)
     if need <= 0.0 or need >= room:
         _pour(np.inf if need > 0.0 else -np.inf, 0.0, load, power, limit, slot, entry, count)
@@ -101,10 +111,11 @@ def fill(
         if abs(gap) <= 1e-15 * (4 * need + slope * abs(level)):
             nudge = gap / slope if slope else 0.0
             break
+        below, above = (level, level) if slope else _flat_piece(level, load, limit, slot, entry, count)
         if gap > 0:
-            low, under = level, gap
+            low, under = min(above, high), gap
         else:
-            high, over = level, -gap
+            high, over = max(below, low), -gap
         step = level + gap / slope if slope else np.inf
         if not low < step < high:
             step = low + (high - low) * under / (under + over)
@@ -144,16 +155,6 @@ def fill_in_turn(
         if need[v] > 0.0:
             count = pointer[v + 1] - pointer[v]
             level = fill(need[v], level + need[v] / count, load, power, limit, first[v], pointer[v], count)
-
-
-@lean_kernel
-def sweep(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
-    """Refill each vehicle that charges above a slot where it has room."""
-    for v in range(len(first)):
-        count = pointer[v + 1] - pointer[v]
-        charged, free = margins(load, power, limit, first[v], pointer[v], count, 0.0)
-        if charged > free:
-            fill(need[v], 0.5 * (charged + free), load, power, limit, first[v], pointer[v], count)
 
 
 @kernel

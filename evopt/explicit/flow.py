@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import kernel, lean_kernel, vector_kernel
 
 FAR = 1 << 40  # the distance of a slot that cannot reach a deficit, or lies outside the group
 
@@ -27,6 +27,7 @@ class Network(NamedTuple):
     queue: Ints
     found: Ints
     vehicle_distance: Ints
+    vehicle_cursor: Ints
     links: Ints  # for each slot of the group, the vehicles plugged in there
 
 
@@ -44,8 +45,18 @@ def new_network(slots: int, vehicles: int, entries: int) -> Network:
         work[4],
         work[5],
         np.empty(vehicles, np.int64),
+        np.empty(vehicles, np.int64),
         np.empty(entries, np.int32),  # type: ignore[arg-type]
     )
+
+
+@vector_kernel
+def _nearest_room(distance: Ints, power: Floats, limit: Floats, slot: int, entry: int, count: int) -> int:
+    nearest = FAR
+    for k in range(count):
+        there = distance[index(slot + k)]
+        nearest = min(nearest, there if power[index(entry + k)] < limit[index(entry + k)] else FAR)
+    return nearest
 
 
 @lean_kernel
@@ -56,7 +67,7 @@ def _link(net: Network, slots: Ints, vehicles: Ints, first: Ints, pointer: Ints)
         link_stop[slot] = 0
     work = 0
     for v in vehicles:
-        net.vehicle_distance[v] = 0
+        net.vehicle_distance[v], net.vehicle_cursor[v] = 0, first[v]
         count = pointer[v + 1] - pointer[v]
         work += count
         for slot in range(first[v], first[v] + count):
@@ -89,7 +100,7 @@ def _measure(
             found[count] = slot
             count += 1
     for v in vehicles:
-        vehicle_distance[v] = FAR
+        vehicle_distance[v], net.vehicle_cursor[v] = FAR, first[v]
     done = 0
     while done < count < len(slots):
         slot = found[done]
@@ -142,13 +153,16 @@ def push_to_mean(
         if surplus[slot] > dust:
             queue[tail] = slot
             tail += 1
-    budget = _link(net, slots, vehicles, first, pointer) + len(slots)
-    work = 0
+    budget = _link(net, slots, vehicles, first, pointer) // 2 + len(slots)
+    work, owed = 0, tail  # distances are measured anew only after every slot then queued has had its turn
     while head != tail:
         slot = queue[head]
+        owed -= 1
         head = head + 1 if head + 1 < ring else 0
-        while surplus[slot] > dust and distance[slot] < FAR and work <= budget:
+        while surplus[slot] > dust and distance[slot] < FAR:
             link = net.cursor[slot]
+            if link == net.link_stop[slot] and distance[slot] > 2 and work > budget:
+                break  # stuck far from any deficit: wait for exact distances rather than slosh about
             if link == net.link_stop[slot]:
                 nearest = FAR
                 for link in range(net.link_start[slot], net.link_stop[slot]):
@@ -163,45 +177,49 @@ def push_to_mean(
                 continue
             v = net.links[index(link)]
             shift = pointer[index(v)] - first[index(v)]
-            here = distance[slot]
-            if vehicle_distance[index(v)] >= here or power[index(shift + slot)] <= 0.0:
+            if vehicle_distance[index(v)] >= distance[slot] or power[index(shift + slot)] <= 0.0:
                 net.cursor[slot] = link + 1
                 continue
-            movable = offered = min(surplus[slot], power[shift + slot])
-            nearest = FAR
-            for other in range(first[v], pointer[v + 1] - shift):
-                entry = index(shift + other)
-                there = distance[index(other)]
-                if (there < here) & (power[entry] < limit[entry]):
-                    room = limit[entry] - power[entry]
-                    before = surplus[other]
-                    moved = min(movable, room, -before) if there == 0 else min(movable, room)
-                    power[entry] = limit[entry] if moved == room else power[entry] + moved
-                    surplus[other] = before + moved
-                    if there == 0 and surplus[other] >= 0.0:
-                        there = distance[other] = 1
-                    if before <= dust < surplus[other]:
-                        queue[tail] = other
-                        tail = tail + 1 if tail + 1 < ring else 0
-                    movable -= moved
-                    if movable <= 0.0:
-                        break
-                    if there < here and power[entry] < limit[entry]:
-                        nearest = there
-                elif power[entry] < limit[entry]:
-                    nearest = min(nearest, there)
-            else:
-                vehicle_distance[v] = min(nearest, here)
-            surplus[slot] -= offered - movable
-            power[shift + slot] -= offered - movable
-            work += pointer[v + 1] - pointer[v]
-        if work > budget:
+            other, end = net.vehicle_cursor[index(v)], pointer[index(v + 1)] - shift
+            while other < end and not (
+                (distance[index(other)] <= vehicle_distance[index(v)])
+                & (power[index(shift + other)] < limit[index(shift + other)])
+            ):
+                other += 1
+            if other == end:
+                vehicle_distance[v] = _nearest_room(
+                    distance, power, limit, first[v], pointer[v], end - first[v]
+                )
+                net.vehicle_cursor[v] = first[v]
+                work += end - first[v]
+                continue
+            net.vehicle_cursor[index(v)] = other
+            source, target = index(shift + slot), index(shift + other)
+            room, before = limit[target] - power[target], surplus[other]
+            moved = min(surplus[slot], power[source], room, -before if before < 0.0 else np.inf)
+            power[source] -= moved
+            power[target] = limit[target] if moved == room else power[target] + moved
+            surplus[slot] -= moved
+            surplus[other] = before + moved
+            if before < 0.0 <= surplus[other]:
+                distance[other] = 1
+            if before <= dust < surplus[other] and distance[other] <= 1:
+                # Load at the edge of the deficits goes first, or a long chain would gain one slot per round.
+                head = head - 1 if head else ring - 1
+                queue[head] = other
+                owed += 1
+            elif before <= dust < surplus[other]:
+                queue[tail] = other
+                tail = tail + 1 if tail + 1 < ring else 0
+            work += 1
+        if work > budget and (owed <= 0 or head == tail):
             work = head = tail = 0
             # Farthest first, so that surpluses merge on their way down a long chain.
             for k in range(_measure(net, slots, vehicles, first, pointer, limit, power) - 1, -1, -1):
                 if surplus[net.found[k]] > dust:
                     queue[tail] = net.found[k]
                     tail += 1
+            owed = tail
     for slot in slots:
         if surplus[slot] > dust:
             return _measure(net, slots, vehicles, first, pointer, limit, power) > 0

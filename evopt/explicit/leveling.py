@@ -12,7 +12,7 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import margins
 from evopt.explicit.flow import FAR, Network, new_network, push_to_mean
-from evopt.explicit.ordering import sort_by
+from evopt.explicit.ordering import gather, sort_by
 from evopt.jit import kernel, lean_kernel
 
 _DUST = 1e-14  # relative to the loads: some tens of roundings
@@ -35,30 +35,11 @@ class Groups(NamedTuple):
 
 
 @lean_kernel
-def _gather(items: Ints, start: int, stop: int, part: Ints, parts: int, ends: Ints, spare: Ints) -> None:
-    """Stable bucket sort by part, dropping part -1. Part p then ends at `ends[p]`."""
-    for p in range(parts):
-        ends[p] = 0
-    for k in range(start, stop):
-        spare[k] = items[k]
-        if part[items[k]] >= 0:
-            ends[part[items[k]]] += 1
-    at = start
-    for p in range(parts):
-        at, ends[p] = at + ends[p], at
-    for k in range(start, stop):
-        p = part[spare[k]]
-        if p >= 0:
-            items[ends[p]] = spare[k]
-            ends[p] += 1
-
-
-@lean_kernel
 def _stack_parts(groups: Groups, top: int, s0: int, s1: int, v0: int, v1: int, parts: int, step: int) -> int:
     """Stack the parts of a group that have vehicles, and return the new top."""
     slot_ends, vehicle_ends = groups.reach, groups.ranked
-    _gather(groups.slots, s0, s1, groups.part, parts, slot_ends, groups.spare)
-    _gather(groups.vehicles, v0, v1, groups.vehicle_part, parts, vehicle_ends, groups.spare)
+    gather(groups.slots, s0, s1, groups.part, parts, slot_ends, groups.spare)
+    gather(groups.vehicles, v0, v1, groups.vehicle_part, parts, vehicle_ends, groups.spare)
     for p in range(parts):
         if vehicle_ends[p] > v0 and slot_ends[p] > s0 + 1:
             row = groups.stack[top]

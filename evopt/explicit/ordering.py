@@ -40,6 +40,25 @@ def sort_by(key: Floats, items: Ints, start: int, stop: int, spare: Ints) -> Non
 
 
 @lean_kernel
+def gather(items: Ints, start: int, stop: int, part: Ints, parts: int, ends: Ints, spare: Ints) -> None:
+    """Stable bucket sort by part, dropping part -1. Part p then ends at `ends[p]`."""
+    for p in range(parts):
+        ends[p] = 0
+    for k in range(start, stop):
+        spare[k] = items[k]
+        if part[items[k]] >= 0:
+            ends[part[items[k]]] += 1
+    at = start
+    for p in range(parts):
+        at, ends[p] = at + ends[p], at
+    for k in range(start, stop):
+        p = part[spare[k]]
+        if p >= 0:
+            items[ends[p]] = spare[k]
+            ends[p] += 1
+
+
+@lean_kernel
 def _refine(key: Floats, order: Ints, starts: Ints, count: int, spare: Ints, split: Ints) -> int:
     """Sort each of `count` runs of ties by one more key. Writes the new runs to `split`."""
     runs = 0

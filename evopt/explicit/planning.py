@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.filling import fill_in_turn, margins, sweep
+from evopt.explicit.filling import fill_in_turn, margins
 from evopt.explicit.leveling import level
 from evopt.explicit.ordering import classes, sort_by
+from evopt.explicit.prefetch import AHEAD, prefetch
+from evopt.explicit.warm_start import warm_start
 from evopt.jit import kernel, lean_kernel
 
-_SWEEPS = 2  # further sweeps cost more than the flow they save
 _DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
 
 index = np.uint64
@@ -89,24 +90,28 @@ def plan_classes(
     slot_hours: float,
     base: Floats,
     tariff: Floats,
+    space: Floats,
 ) -> ClassPlan:
     """The optimal plan from slot `now` for `size[c]` copies of each row `members[c]`, in order of departure.
 
     `base` starts at `now`. `tariff` does too if the cost is linear, and is otherwise empty.
+    The plan's limits and powers live in `space`, which has room for twice the entries.
     """
     count = len(members)
     first, pointer, need = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty(count)
     pointer[0] = 0
-    algorithm_1_suffices = len(tariff) == 0
+    all_present, limits_constant = True, len(tariff) == 0
     for c in range(count):
         row = members[c]
         first[c] = max(int(arrival[row]) - now, 0)
         pointer[c + 1] = pointer[c] + int(np.ceil(departure[row])) - now - first[c]
         need[c] = size[c] * need_kwh[row] / slot_hours
         partial = arrival[row] > now or departure[row] != np.ceil(departure[row])
-        if first[c] or (partial and max_kw[row] < np.inf):
-            algorithm_1_suffices = False
-    limit, power = np.empty(pointer[count]), np.zeros(pointer[count])
+        all_present &= first[c] == 0
+        limits_constant &= not (partial and max_kw[row] < np.inf)
+    limit, power = space[: pointer[count]], space[pointer[count] : 2 * pointer[count]]
+    for entry in range(len(power)):
+        power[entry] = 0.0
     for c in range(count):
         row = members[c]
         entry, slots = pointer[c], pointer[c + 1] - pointer[c]
@@ -117,10 +122,11 @@ def plan_classes(
         usable = limit.copy()
         fixed = _keep_marginal_tier(first, pointer, need, usable, tariff)
         _add_up(first, pointer, fixed, base, load)
-    fill_in_turn(first, pointer, need, usable, power, load)
-    if not algorithm_1_suffices:
-        for _ in range(_SWEEPS if first.any() else 0):
-            sweep(first, pointer, need, usable, power, load)
+    if all_present:
+        fill_in_turn(first, pointer, need, usable, power, load)
+    else:
+        warm_start(first, pointer, need, usable, power, load)
+    if not (all_present and limits_constant):
         level(first, pointer, usable, power, load, base)
     if len(tariff):
         for entry in range(len(power)):
@@ -145,6 +151,14 @@ def copy_share(source: Floats, start: int, target: Floats, at: int, count: int, 
     share = 1.0 / size
     for k in range(count):
         target[index(at + k)] = source[index(start + k)] * share
+
+
+@lean_kernel
+def count_entries(now: int, arrival: Floats, departure: Floats) -> int:
+    entries = 0
+    for row in range(len(arrival)):
+        entries += int(np.ceil(departure[row])) - max(int(arrival[row]), now)
+    return entries
 
 
 @kernel
@@ -176,17 +190,21 @@ def plan_rows(
     slot_hours: float,
     base: Floats,
     tariff: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Power by row, load, and the low and high level of each row.
+    power: Floats,
+    space: Floats,
+) -> tuple[Floats, Floats]:
+    """Write `power` by row, and return the load and the low and high level of each row.
 
     Vehicles are ordered by what they needed on arrival, so that one order serves a whole online run.
     """
     order, starts = classes(arrival, departure, max_kw, first_need)
     members, size = leaders(order, starts)
-    plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff)
+    plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff, space)
     pointer = row_pointer(now, arrival, departure)
-    power, levels = np.empty(pointer[-1]), np.empty((2, len(arrival)))
+    levels = np.empty((2, len(arrival)))
     for c in range(len(members)):
+        soon = members[min(c + AHEAD, len(members) - 1)]
+        prefetch(power, pointer[soon], pointer[soon + 1])
         low, high = class_margins(plan, c, size[c] * need[members[c]] / slot_hours, tariff)
         for k in range(starts[c], starts[c + 1]):
             row = order[k]
@@ -194,4 +212,4 @@ def plan_rows(
             copy_share(
                 plan.power, plan.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c]
             )
-    return power, plan.load, levels
+    return plan.load, levels

@@ -30,8 +30,10 @@ def run_online(
     slot_hours: float,
     base: Floats,
     tariff: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Power by row, the load drawn, and the low and high level of each row at its arrival."""
+    power: Floats,
+    space: Floats,
+) -> tuple[Floats, Floats]:
+    """Write `power` by row, and return the load drawn and the low and high level of each row at its arrival."""
     order, starts = classes(arrival, departure, max_kw, need)
     leader, size = leaders(order, starts)
     total = len(leader)
@@ -42,8 +44,8 @@ def run_online(
         arriving[c], arrival_slot[c] = c, np.floor(arrival[leader[c]])
     sort_by(arrival_slot, arriving, 0, total, present)
 
-    pointer = row_pointer(0, arrival, departure)
-    power, levels = np.empty(pointer[-1]), np.empty((2, len(arrival)))
+    pointer = row_pointer(np.int64(0), arrival, departure)
+    levels = np.empty((2, len(arrival)))
     load, left = base.copy(), need.copy()
     count = admitted = 0
     while admitted < total:
@@ -57,7 +59,17 @@ def run_online(
         stop = int(np.ceil(departure[members[count - 1]]))
         prices = tariff[now:stop]
         plan = plan_classes(
-            now, members[:count], sizes, arrival, departure, max_kw, left, slot_hours, base[now:stop], prices
+            now,
+            members[:count],
+            sizes,
+            arrival,
+            departure,
+            max_kw,
+            left,
+            slot_hours,
+            base[now:stop],
+            prices,
+            space,
         )
         for slot in range(now, min(until, stop)):
             load[slot] = plan.load[slot - now]
@@ -79,4 +91,4 @@ def run_online(
                 present[staying] = c
                 staying += 1
         count = staying
-    return power, load, levels
+    return load, levels

@@ -134,7 +134,9 @@ class _Model:
                 "there is no result to read; solve a feasible problem that holds `constraints` first"
             )
         if (worst := breach(self.constraints)) > 1e-3:
-            raise SolverError(f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again")
+            raise SolverError(
+                f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again"
+            )
         if repairs := route.needed_repairs(program):
             self._repairs, self._problem = self._repairs + repairs, None
             raise SolverError(

@@ -67,7 +67,9 @@ class Program:
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
-        self.ease = cp.Parameter(name="ease", value=0.0)  # by which inequalities give way, if a solver needs room
+        self.ease = cp.Parameter(
+            name="ease", value=0.0
+        )  # by which inequalities give way, if a solver needs room
         self.load(task, curve)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 

@@ -141,7 +141,10 @@ def _run(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) 
         before = values(program.total_load)
         _run_with_room(program, cp.Problem(_local_model(program, before), problem.constraints), solver, False)
         after = values(program.total_load)
-        if np.abs(program.curve.slope(after) - program.curve.slope(before)).max() <= 1e-6 * program.unit_price:
+        if (
+            np.abs(program.curve.slope(after) - program.curve.slope(before)).max()
+            <= 1e-6 * program.unit_price
+        ):
             return
     raise SolverError("the prices did not settle; check that the cost's derivative is that of its expression")
 

@@ -71,7 +71,7 @@ class Solver:
         return cls(name.upper(), options)
 
     def run(self, problem: cp.Problem, *, reusable: bool = False, rough: bool = False) -> None:
-        """Solve to optimality or raise. 
+        """Solve to optimality or raise.
 
         A `reusable` problem keeps its compiled form for new parameters. A `rough` solve, which only gives a
         starting point, runs at the solver's own defaults first.
@@ -82,7 +82,12 @@ class Solver:
             if options not in tried:
                 status = self._attempt(problem, {"warm_start": reusable and not tried} | options)
                 # Clarabel measures residuals against its iterates, so a run that diverges can end "optimal".
-                if status == cp.OPTIMAL and tolerances and not self.options and breach(problem.constraints) > 1e-7:
+                if (
+                    status == cp.OPTIMAL
+                    and tolerances
+                    and not self.options
+                    and breach(problem.constraints) > 1e-7
+                ):
                     status = cp.OPTIMAL_INACCURATE
                 if status == cp.OPTIMAL:
                     return
