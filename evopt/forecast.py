@@ -15,7 +15,7 @@ from evopt.grid import HOUR, Grid
 from evopt.scenario import Scenario, task_of
 from evopt.task import Fleet
 
-COUNTED, DAILY, DATED, LEARNED = "slot number", "time of day", "date and time", "learning"
+COUNTED, DAILY, DATED, LEARNED = "slot number", "time of day", "date and time", "learning from earlier days"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,13 @@ def local_days(fleet: Fleet, grid: Grid) -> tuple[pd.DatetimeIndex, Sample]:
     return days, Sample.of(fleet, np.asarray((wall - days) / HOUR, dtype=float), grid.slot_hours)
 
 
+def days_like(date: Any, first: Any, today: Any, count: int) -> list[pd.Timestamp]:
+    """The last `count` days from `first` to before `today` that are weekdays if `date` is one, or else are not."""
+    earliest = max(first, today - pd.Timedelta(weeks=min(count, 1000)))
+    past = pd.date_range(earliest, today - pd.Timedelta(days=1))
+    return list(past[(past.weekday < 5) == (date.weekday() < 5)][-count:])
+
+
 class Forecast(Summarised):
     """Arrivals to expect. Build one with `from_scenarios`, `from_table` or `learning`."""
 
@@ -64,7 +71,8 @@ class Forecast(Summarised):
     def from_scenarios(cls, past_days: Iterable[Scenario], *, rescale: bool = True) -> "Forecast":
         """Expect the mean of `past_days`: at the same time of day, or in the same slots if they have no clock.
 
-        `rescale` lets the day's arrivals so far raise or lower what is still expected.
+        With `rescale`, the arrivals seen so far shift the weight to the past days most like today, or scale
+        them all if none is.
         """
         if not isinstance(past_days, Iterable):
             raise InputError("past_days must be a list of scenarios, such as [monday, tuesday]")

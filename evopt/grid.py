@@ -25,12 +25,6 @@ def slot_length(slot: Any) -> pd.Timedelta:
     return step
 
 
-def midnight(moment: pd.Timestamp) -> pd.Timestamp:
-    """The first instant of the local day, also where clocks change at midnight."""
-    day = moment.tz_localize(None).normalize()
-    return day.tz_localize(moment.tz, ambiguous=True, nonexistent="shift_forward")
-
-
 def nanoseconds(times: Any) -> Ints:
     return np.asarray(pd.DatetimeIndex(times).as_unit("ns").asi8, dtype=np.int64)
 

@@ -1,0 +1,5 @@
+"""`python -m evopt`."""
+
+from evopt.cli import main
+
+raise SystemExit(main())

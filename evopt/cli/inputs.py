@@ -1,0 +1,173 @@
+"""From flags and files to a scenario, a cost and terms, keeping note of every choice made."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import evopt
+from evopt.arrays import as_number
+from evopt.costs import Quadratic
+from evopt.display import number
+from evopt.errors import InputError
+from evopt.io.report import ReadReport
+from evopt.io.series import load_series
+from evopt.io.sessions import load_sessions
+from evopt.scenario import Scenario
+from evopt.validation import as_time
+
+
+class Inputs:
+    def __init__(self, arguments: Namespace) -> None:
+        self._given = vars(arguments)
+        self._series: dict[str, Any] = {}
+        self.reports: list[ReadReport] = []
+        self.notes: list[str] = []
+        self.skipped_sessions = 0
+
+    def series(self, flag: str) -> Any:
+        """A flag's number or time series, or None if it was not given."""
+        if flag not in self._series:
+            self._series[flag] = self._read_series(flag)
+        return self._series[flag]
+
+    def _read_series(self, flag: str) -> Any:
+        given, name = self._given, flag.replace("-", "_")
+        text = given.get(name)
+        details = {key: given.get(f"{name}_{key}") for key in ("column", "unit", "year")}
+        details["kwp"] = given["kwp"] if flag == "pv" else None
+        try:
+            value = None if text is None else float(text)
+        except ValueError:
+            expect: Any = "price" if flag in ("tariff", "sell") else "power"
+            reading = {key: given[key] for key in ("tz", "dayfirst", "decimal")}
+            series, report = load_series(text, **reading, **details, expect=expect, flag=flag)
+            self.reports.append(report)
+            return series
+        for key, detail in details.items():
+            if detail is not None:
+                raise InputError(f"{'--kwp' if key == 'kwp' else f'--{flag}-{key}'} needs a file for --{flag}")
+        return value
+
+    def scenario(self, path: Path) -> Scenario:
+        given = self._given
+        sessions, report = load_sessions(
+            path, given["tz"], dict(given["column"]), given["dayfirst"], units=dict(given["unit"]), decimal=given["decimal"]
+        )
+        self.reports.insert(0, report)
+        self.skipped_sessions += len(report.skips)
+        if sessions.empty:
+            raise InputError(f"{path} has no usable session; {report.describe_skips() or 'it has no rows'}")
+        sessions = self._with_limits(self._in_period(sessions))
+        # Each series is placed on the slots by itself, as their steps and zones may differ.
+        grid = Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow")._task.site.grid
+        parts = [(flag, sign) for flag, sign in (("base-load", 1), ("pv", -1)) if self.series(flag) is not None]
+        base = sum((sign * self._placed(flag, grid) for flag, sign in parts), 0.0)
+        for flag in ("tariff", "sell", "site-limit"):
+            if self.series(flag) is not None:
+                self._placed(flag, grid)
+        return Scenario(sessions, base, given["slot"], given["max_kw"], "allow")
+
+    def _placed(self, flag: str, grid: Any) -> Any:
+        values = self.series(flag)
+        try:
+            grid.per_slot(values, f"--{flag}")
+        except InputError as error:
+            if isinstance(values, float) or "cover" not in str(error):
+                raise
+            span = f"{values.index[0]:%Y-%m-%d} to {values.index[-1]:%Y-%m-%d}"
+            raise InputError(f"{error} (--from, --to); the file spans {span}, and --{flag}-year moves it") from None
+        if isinstance(values, float):
+            return values
+        # A forecast looks some days past the last departure.
+        stop = grid.size + int(5 * 24 / grid.slot_hours)
+        return pd.Series(grid.per_slot(values, f"--{flag}", 0, stop), index=grid.labels(0, stop))
+
+    def _in_period(self, sessions: pd.DataFrame) -> pd.DataFrame:
+        arrival, keep = sessions["arrival"], np.ones(len(sessions), dtype=bool)
+        if (text := self._given["start"]) is not None:
+            keep &= arrival >= moment(text, "--from", arrival.dt.tz)
+        if (text := self._given["end"]) is not None:
+            keep &= arrival < moment(text, "--to", arrival.dt.tz, day_end=True)
+        if not keep.any():
+            span = f"{arrival.min():%Y-%m-%d} to {arrival.max():%Y-%m-%d}"
+            raise InputError(f"no session arrives between --from and --to; the file's arrivals span {span}")
+        if not keep.all():
+            self.notes.append(f"{(~keep).sum():,} sessions outside --from and --to are left out")
+        return sessions[keep]
+
+    def _with_limits(self, sessions: pd.DataFrame) -> pd.DataFrame:
+        given = self._given
+        if given["max_kw"] is not None:
+            as_number(given["max_kw"], "--max-kw", positive=True)
+        default = np.inf if given["max_kw"] is None else given["max_kw"]
+        max_kw = sessions["max_kw"] if "max_kw" in sessions else pd.Series(np.nan, sessions.index)
+        if given["max_kw"] is None and max_kw.isna().all():
+            self.notes.append("vehicles have no power limit; --max-kw sets one")
+        elif given["max_kw"] is not None and max_kw.notna().any():
+            self.notes.append("the file's power limits come before --max-kw; --column max_kw= leaves them out")
+        if not given.get("v2g"):
+            return sessions
+        if "initial_kwh" not in sessions:
+            self.notes.append("the file gives no battery levels, so only power limits bound what is discharged")
+        if given["max_discharge_kw"] is not None:
+            fallback = as_number(given["max_discharge_kw"], "--max-discharge-kw")
+            own = sessions.get("max_discharge_kw", max_kw * np.nan)
+            return sessions.assign(max_discharge_kw=own.fillna(fallback))
+        if "max_discharge_kw" in sessions:
+            return sessions
+        if np.isinf(max_kw.fillna(default)).any():
+            raise InputError("--v2g needs a limit on discharge; give --max-discharge-kw or --max-kw")
+        self.notes.append("vehicles discharge as fast as they charge; --max-discharge-kw changes that")
+        return sessions.assign(max_discharge_kw=max_kw.fillna(default))
+
+    def cost(self) -> Quadratic:
+        a, tariff = as_number(self._given["quadratic"], "--quadratic"), self.series("tariff")
+        parts = [f"{number(a)} y^2" if a != 1 else "y^2"] * bool(a) + ["tariff * y"] * (tariff is not None)
+        hint = "; --quadratic 0 gives the bill alone" if a == 1 and tariff is not None else ""
+        self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{hint}")
+        return Quadratic(a, 0.0 if tariff is None else tariff, self.series("sell"))
+
+    def terms(self) -> list[Any]:
+        given = self._given
+        terms: list[Any] = []
+        limit, export = self.series("site-limit"), given["export_limit"]
+        if limit is not None or export is not None:
+            terms.append(evopt.SiteLimit(np.inf if limit is None else limit, export))
+            self.notes.append("plug-and-charge does not heed the site limit")
+        if given["demand_charge"] is not None:
+            terms.append(evopt.DemandCharge(given["demand_charge"]))
+        if given["v2g"]:
+            terms.append(evopt.V2G(1.0 if given["efficiency"] is None else given["efficiency"], given["wear"] or 0.0))
+        elif stray := [name for name in ("max_discharge_kw", "efficiency", "wear") if given[name] is not None]:
+            raise InputError(f"--{stray[0].replace('_', '-')} has no effect without --v2g; add it")
+        return terms
+
+    def skipped(self) -> pd.DataFrame:
+        rows = [(report.file, *skip) for report in self.reports for skip in sorted(report.skips)]
+        return pd.DataFrame(rows, columns=["file", "line", "reason", "text"])
+
+    def protect(self, outputs: list[Path]) -> None:
+        """Refuse to write over a file that was read."""
+        for report in self.reports:
+            if any(path.exists() and path.samefile(report.file) for path in outputs):
+                raise InputError(f"--out would overwrite the input {report.file}; choose another folder")
+
+
+def moment(text: str, flag: str, zone: Any, *, day_end: bool = False) -> pd.Timestamp:
+    """A date or time on the sessions' clock. With `day_end`, a bare date means the end of that day."""
+    try:
+        stamp = as_time(text, flag)
+    except InputError:
+        stamp = None
+    if stamp is None or len(text.strip()) < len("20190901"):
+        raise InputError(f"{flag} must be an ISO date or time, such as 2019-09-30 or 2019-09-30T08:00, not {text!r}")
+    if day_end and len(text.strip()) <= len("2019-09-01"):
+        stamp += pd.Timedelta(days=1)
+    if stamp.tz is None:
+        return stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    if zone is None:
+        raise InputError(f"{flag} has a time zone but the sessions have none; give --tz")
+    return stamp

@@ -1,0 +1,207 @@
+"""Figures. Each function draws on `ax`, or on a new figure if none is given, and returns the axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm
+from matplotlib.ticker import MaxNLocator
+
+from evopt.arrays import Floats
+from evopt.errors import InputError
+from evopt.schedule import Schedule
+
+if TYPE_CHECKING:
+    from evopt.studies.equity import Fairness
+
+__all__ = ["daily", "fairness", "load", "power", "prices"]
+
+_BLUE, _GREY, _RED = "#3b7dbf", "#9a9a9a", "#c8503c"
+_MOST_BANDS = 10
+_MOST_COLUMNS = 2_000
+_PRICE = "price (currency per kWh)"
+
+
+def load(
+    schedule: Schedule,
+    offline: Schedule | None = None,
+    *,
+    by: pd.Series | None = None,
+    between: tuple[Any, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Charging stacked on the base load, with the total of `offline` as a line.
+
+    `by` gives each session a group to stack; up to ten sessions are otherwise stacked one by one.
+    `between` is a first and a last slot to show.
+    """
+    ax, task, layout = _axes(ax, schedule, offline), schedule._task, schedule._task.layout
+    shown = task.slots.slice_indexer(*(between or (None, None)))
+    start, stop, _ = shown.indices(len(task.base))
+    edges, base = _positions(schedule, task.start + np.arange(start, stop + 1.0)), task.base[shown]
+    if stop <= start:
+        raise InputError("there is no slot to draw; check `between` against scenario.slots")
+    if base.any():
+        ax.stairs(base, edges, fill=True, color=_GREY, alpha=0.45, label="base load")
+    group, names = _groups(schedule, by)
+    above, below = base, base
+    for number, name in enumerate(names):
+        mine = np.where(group[layout.session] == number, schedule._outcome.power, 0.0)
+        kw = np.bincount(layout.slot, mine, minlength=len(task.base))[shown]
+        colour = _BLUE if len(names) == 1 else colormaps["tab10"](number % 10)
+        style: dict[str, Any] = {"fill": True, "color": colour, "alpha": 0.8, "linewidth": 0}
+        ax.stairs(above + np.maximum(kw, 0), edges, baseline=above, label=" " + name, **style)
+        if kw.min() < -1e-6 * np.abs(kw).max():
+            returned = {"color": _RED, "label": "discharging"} if len(names) == 1 else {"hatch": "///"}
+            ax.stairs(below + np.minimum(kw, 0), edges, baseline=below, **(style | returned))
+        above, below = above + np.maximum(kw, 0), below + np.minimum(kw, 0)
+    if len(names) > 1 and (below < base - 1e-6 * np.abs(above).max()).any():
+        ax.stairs(schedule._outcome.load[shown], edges, baseline=None, color="black", label="total")
+    if offline is not None:
+        total = offline.total_load.reindex(task.slots).to_numpy()[shown]
+        ax.stairs(total, edges, baseline=None, color="black", linewidth=1.4, linestyle="--", label="offline total")
+    ax.use_sticky_edges = False
+    ax.margins(x=0, y=0.05)
+    _time_axis(ax, schedule)
+    return _finish(ax, "load (kW)")
+
+
+def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each session's price against its arrival, coloured by its departure."""
+    ax, task = _axes(ax, schedule, offline), schedule._task
+    arrival, departure = (task.site.grid.times(times) for times in (task.fleet.arrival, task.fleet.departure))
+    xlabel, colour_label = "arrival (slot)", "departure (slot)"
+    if isinstance(arrival, pd.DatetimeIndex):
+        arrival, departure = (times.hour + times.minute / 60 for times in (arrival, departure))
+        xlabel, colour_label = "arrival (hour of day)", "departure (hour of day)"
+    size = 36 if len(arrival) < 100 else 9
+    if offline is not None:
+        hindsight = offline.prices.reindex(task.fleet.labels)
+        ax.scatter(arrival, hindsight, size * 1.5, marker="_", color="black", linewidths=0.8, label="offline")
+    dots = ax.scatter(arrival, schedule.prices, size, departure, linewidths=0, label=schedule._kind.lower())
+    ax.figure.colorbar(dots, ax=ax, label=colour_label)
+    ax.set_xlabel(xlabel)
+    return _finish(ax, _PRICE)
+
+
+def power(schedule: Schedule, *, between: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
+    """Each vehicle's power, one row per session in order of arrival. `between` is a first and a last slot."""
+    ax, task = _axes(ax, schedule), schedule._task
+    start, stop, _ = task.slots.slice_indexer(*(between or (None, None))).indices(len(task.base))
+    fleet = task.fleet
+    rows = np.flatnonzero((fleet.arrival < task.start + stop) & (fleet.departure > task.start + start))
+    rows = rows[np.argsort(fleet.arrival[rows], kind="stable")]
+    if not len(rows):
+        raise InputError("there is no session to draw; check `between` against scenario.slots")
+    # Beyond what a screen can show, neighbouring rows and slots are averaged.
+    height, width = min(len(rows), _MOST_COLUMNS), min(stop - start, _MOST_COLUMNS)
+    part = schedule.power_matrix[rows][:, start:stop].tocoo()
+    cell = (part.row.astype(np.int64) * height // len(rows)) * width + part.col.astype(np.int64) * width // (stop - start)
+    with np.errstate(invalid="ignore"):
+        kw = np.bincount(cell, part.data, height * width) / np.bincount(cell, minlength=height * width)
+    most = float(np.nanmax(np.abs(kw))) or 1.0
+    returns = np.nanmin(kw) < -1e-6 * most
+    colours = LinearSegmentedColormap.from_list("power", [_RED] * bool(returns) + ["#e8e8e8", "#0b4f96"])
+    left, right = _positions(schedule, task.start + np.array([start, stop], dtype=float))
+    image = ax.imshow(
+        kw.reshape(height, width),
+        colours,
+        TwoSlopeNorm(0, -most, most) if returns else Normalize(0, most),
+        aspect="auto",
+        interpolation="nearest",
+        extent=(left, right, len(rows) - 0.5, -0.5),
+    )
+    ax.figure.colorbar(image, ax=ax, label="power (kW)")
+    if len(rows) <= 30:
+        ax.set_yticks(range(len(rows)), [_name(label) for label in fleet.labels[rows]], parse_math=False)
+    ax.set_ylabel("session" if len(rows) <= 30 else "sessions in order of arrival")
+    _time_axis(ax, schedule)
+    return ax
+
+
+def daily(*schedules: Schedule, ax: Axes | None = None) -> Axes:
+    """The peak load of each day, for horizons too long to draw slot by slot."""
+    ax = _axes(ax, *schedules)
+    for schedule in schedules:
+        total, slots = schedule.total_load, schedule._task.slots
+        on_clock = isinstance(slots, pd.DatetimeIndex)
+        days = slots.tz_localize(None).normalize() if on_clock else np.arange(len(slots)) * schedule._task.slot_hours // 24
+        peaks = total.groupby(days).max()
+        colour = {"Offline": "black", "Plug-and-charge": _GREY}.get(schedule._kind)
+        ax.plot(peaks.index, peaks.to_numpy(), marker=".", linewidth=1, color=colour, label=schedule._kind.lower())
+        if on_clock:
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel("day")
+    return _finish(ax, "daily peak (kW)")
+
+
+def fairness(report: "Fairness", by: str = "arrival", *, ax: Axes | None = None) -> Axes:
+    """Mean quotes beside mean offline prices, `by` "arrival" or by "stay"."""
+    if by not in ("arrival", "stay"):
+        raise InputError(f"by must be 'arrival' or 'stay', not {by!r}")
+    ax, table = _axes(ax), report.by_arrival if by == "arrival" else report.by_stay
+    places = np.arange(len(table))
+    ax.bar(places - 0.2, table["quote"], 0.4, color=_BLUE, label="quoted on arrival")
+    ax.bar(places + 0.2, table["offline_price"], 0.4, color="#333333", label="offline")
+    ax.set_xticks(places, [str(label) for label in table.index], fontsize="small")
+    ax.set_xlabel("hour of arrival" if by == "arrival" else "length of stay")
+    return _finish(ax, f"mean {_PRICE}")
+
+
+def _axes(ax: Axes | None, *schedules: Schedule | None) -> Axes:
+    if not all(isinstance(schedule, Schedule | None) for schedule in schedules):
+        raise InputError("plots take schedules, such as solve_online(scenario); pass axes as ax=")
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(9, 4), layout="constrained").add_subplot()
+
+
+def _groups(schedule: Schedule, by: pd.Series | None) -> tuple[Any, list[str]]:
+    labels = schedule._task.fleet.labels
+    if by is not None:
+        group, names = pd.factorize(by.reindex(labels), sort=True, use_na_sentinel=False)
+        return group, [_name(name) for name in names]
+    if 1 < len(labels) <= _MOST_BANDS:
+        return np.arange(len(labels)), [_name(label) for label in labels]
+    return np.zeros(len(labels), dtype=int), [f"charging, {schedule._kind.lower()}"]
+
+
+def _name(label: Any) -> str:
+    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+
+
+def _positions(schedule: Schedule, slots: Floats) -> Any:
+    """Slot edges on the x axis. Slots counted from 1, as the paper's are, are centred on their number."""
+    grid = schedule._task.site.grid
+    if grid.start is None:
+        return slots + grid.first_label / 2
+    times = grid.times(slots)
+    return dates.date2num((times if times.tz is None else times.tz_convert(None)).to_numpy())
+
+
+def _time_axis(ax: Axes, schedule: Schedule) -> None:
+    grid = schedule._task.site.grid
+    if grid.start is None:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_xlabel(f"slot of {grid.slot_hours:g} h")
+        return
+    zone = grid.start.tz
+    ax.xaxis_date(zone)
+    locator = dates.AutoDateLocator(tz=zone)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    ax.set_xlabel(f"time ({zone})" if zone else "time")
+
+
+def _finish(ax: Axes, ylabel: str) -> Axes:
+    ax.set_ylabel(ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    count = len(ax.get_legend_handles_labels()[1])
+    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(count, 1), 6), frameon=False, fontsize="small")
+    for text in legend.get_texts():
+        text.set_parse_math(False)  # a session named "$5 or $6" is not mathematics
+    return ax

@@ -1,0 +1,40 @@
+"""A long scenario as one scenario per day."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evopt.errors import InputError
+from evopt.forecast import Forecast, days_like, local_days
+from evopt.scenario import Scenario, task_of
+from evopt.task import Site
+
+_HISTORY = 10
+
+
+def split_by_day(scenario: Scenario) -> dict[Any, Scenario]:
+    """The sessions of each local day of arrival, with their stays whole."""
+    task = task_of(scenario)
+    grid = task.site.grid
+    if grid.start is None:
+        raise InputError("by_day needs clock times, but the scenario's slots are counted; pass one scenario per day")
+    dates, _ = local_days(task.fleet, grid)
+    source = scenario.base_load if isinstance(task.site.source, np.ndarray) else task.site.source
+    days = {}
+    for date in dates.unique().sort_values():
+        fleet = task.fleet.take(np.flatnonzero(dates == date))
+        first, stop = int(fleet.arrival.min()), int(np.ceil(fleet.departure.max()))
+        own = replace(grid, size=stop - first, start=grid.start + first * grid.step)
+        fleet = replace(fleet, arrival=fleet.arrival - first, departure=fleet.departure - first)
+        site = Site(own, task.base[first:stop], source, open_ended=True)
+        days[date] = Scenario._of(site, fleet, task.allow_shortfall)
+    return days
+
+
+def forecast_for(date: Any, days: Mapping[Any, Scenario]) -> Forecast:
+    """From earlier days of the same kind. A day without sessions counts as an empty one."""
+    task = task_of(days[date])
+    empty = Scenario._of(task.site, task.fleet.take(np.arange(0)), True)
+    return Forecast.from_scenarios(days.get(past, empty) for past in days_like(date, min(days), date, _HISTORY))
