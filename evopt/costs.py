@@ -82,17 +82,21 @@ class QuadraticCurve:
     b: float | Floats
     spread: Floats | None = None
 
+    @property
+    def has_tariff(self) -> bool:
+        return not isinstance(self.b, float) or self.b != 0
+
     def window(self, start: int, stop: int) -> "QuadraticCurve":
         b = self.b if isinstance(self.b, float) else self.b[start:stop]
         return QuadraticCurve(self.a, b, None if self.spread is None else self.spread[start:stop])
 
     def total(self, load: Floats) -> float:
-        total = float((self.a * load + self.b).dot(load))
+        total = self.a * float(load.dot(load)) + (float((self.b * load).sum()) if self.has_tariff else 0.0)
         return total if self.spread is None else total + float(self.spread @ np.maximum(-load, 0))
 
     def slope(self, load: Floats) -> Floats:
         """f′, taken from the left at the kink between selling and buying."""
-        slope = 2 * self.a * load + self.b
+        slope = 2 * self.a * load + self.b if self.has_tariff else 2 * self.a * load
         return slope if self.spread is None else slope - self.spread * (load <= 0)
 
 

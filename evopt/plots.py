@@ -45,6 +45,7 @@ def load(
         raise InputError("there is no slot to draw; check `between` against scenario.slots")
     if base.any():
         ax.stairs(base, edges, fill=True, color=_GREY, alpha=0.45, label="base load")
+        ax.stairs(base, edges, baseline=None, color="#555555", zorder=2)  # charging covers a negative base
     group, names = _groups(schedule, by)
     above, below = base, base
     for number, name in enumerate(names):
@@ -75,13 +76,16 @@ def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | No
     xlabel, colour_label = "arrival (slot)", "departure (slot)"
     if isinstance(arrival, pd.DatetimeIndex):
         arrival, departure = (times.hour + times.minute / 60 for times in (arrival, departure))
-        xlabel, colour_label = "arrival (hour of day)", "departure (hour of day)"
+        xlabel, colour_label = "time of arrival", "time of departure"
     size = 36 if len(arrival) < 100 else 9
     if offline is not None:
         hindsight = offline.prices.reindex(task.fleet.labels)
         ax.scatter(arrival, hindsight, size * 1.5, marker="_", color="black", linewidths=0.8, label="offline")
     dots = ax.scatter(arrival, schedule.prices, size, departure, linewidths=0, label=schedule._kind.lower())
-    ax.figure.colorbar(dots, ax=ax, label=colour_label)
+    bar = ax.figure.colorbar(dots, ax=ax, label=colour_label)
+    for axis in (ax.xaxis, bar.ax.yaxis) if task.site.grid.start is not None else ():
+        axis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 6, 10], integer=True))
+        axis.set_major_formatter(lambda hour, _: "{:02}:{:02}".format(*divmod(round(hour * 60) % 1440, 60)))
     ax.set_xlabel(xlabel)
     return _finish(ax, _PRICE)
 
@@ -194,14 +198,15 @@ def _time_axis(ax: Axes, schedule: Schedule) -> None:
     locator = dates.AutoDateLocator(tz=zone)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone, show_offset=False))
-    ax.set_xlabel(f"time ({zone})" if zone else "time")
+    first = dates.num2date(ax.get_xlim()[0], zone)
+    ax.set_xlabel(f"time from {first:%Y-%m-%d}" + (f" ({zone})" if zone else ""))
 
 
 def _finish(ax: Axes, ylabel: str) -> Axes:
     ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     count = len(ax.get_legend_handles_labels()[1])
-    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(count, 1), 6), frameon=False, fontsize="small")
+    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=count if 0 < count <= 7 else 6, frameon=False, fontsize="small")
     for text in legend.get_texts():
         text.set_parse_math(False)  # a session named "$5 or $6" is not mathematics
     return ax

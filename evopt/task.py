@@ -162,6 +162,7 @@ class Outcome:
     notes: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()  # where a term gave way, or why optimality is not known
     proven: bool = True
+    solver_seconds: float = np.nan  # inside the solver, as it reports them, for the main solve
     quoted: Floats | None = None  # prices fixed before `served` was known
 
     def prices(self) -> Floats:

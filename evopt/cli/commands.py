@@ -1,6 +1,7 @@
 """One function per command. Each returns the exit status."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ def run(arguments: Namespace, credit: str | None = None) -> int:
     result = Comparison.of(scenario, cost, arguments.solver, terms, forecast)
 
     notes = [*inputs.notes, _ALLOWED, *dict.fromkeys(result.offline.notes + result.online.notes)]
+    if result.online.shortfall.sum() - result.offline.shortfall.sum() > 1e-6 * result.offline.sessions["energy_kwh"].sum():
+        notes.append("online delivers less energy than offline, so their costs are not like for like")
     if forecast is not None:
         notes.append("online plans expect the arrivals of the last 10 weekdays, or weekend days, already past")
     read = [report.to_dict() for report in inputs.reports]
@@ -73,10 +76,12 @@ def paper(arguments: Namespace) -> int:
     pv_kw = inputs.series("pv")
     if isinstance(pv_kw, float) or (arguments.day and pv_kw is None):
         raise InputError("--pv must be a solar file here, and --day needs one")
-    if arguments.day:
-        pv_kw = one_day(pv_kw, moment(arguments.day, "--day", None).normalize())
-    table = reproduce(arguments.out, pv_kw)
+    with warnings.catch_warnings(record=True, action="always", category=evopt.EvoptWarning) as doubts:
+        if arguments.day:
+            pv_kw = one_day(pv_kw, moment(arguments.day, "--day", None).normalize())
+        table = reproduce(arguments.out, pv_kw)
     lines = _reading(inputs) or ["Solar: PVGIS (c) European Union, Paris on 2014-01-15, scaled to 560 kWp"]
+    lines += dict.fromkeys(f"Note: {doubt.message}" for doubt in doubts)
     formats = {"mean_overload_kw": "{:.2f}".format} | dict.fromkeys(("cost_gap", "cost_gap_y_squared"), "{:.2%}".format)
     text = table.reset_index().to_string(index=False, formatters=formats)
     print(*lines, "", text, "", f"Five figures and their tables are in {arguments.out}", sep="\n")

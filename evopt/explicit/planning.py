@@ -140,9 +140,10 @@ def class_margins(plan: ClassPlan, c: int, need: float, tariff: Floats) -> tuple
     """The levels (loads, or a linear cost's prices) of a class's last kWh and of its next."""
     levels = tariff if len(tariff) else plan.load
     entry = plan.pointer[c]
-    return margins(
+    low, high = margins(
         levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need
     )
+    return min(low, high), high  # rounding can put two slots of one level in the wrong order
 
 
 @lean_kernel

@@ -76,7 +76,9 @@ def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = 
             f"once, or broke a term's rule), and a better schedule may cost up to "
             f"{(cost - bound) * program.unit_cost:.6g} less"
         )
-    return read_outcome(program, served, prices if notes else relaxed_prices, solver.name, notes)
+    outcome = read_outcome(program, served, prices if notes else relaxed_prices, solver.name, notes)
+    outcome.solver_seconds = program.problem.solver_stats.solve_time or np.nan
+    return outcome
 
 
 def needed_repairs(program: Program) -> list[cp.Constraint]:

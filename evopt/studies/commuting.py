@@ -1,5 +1,6 @@
 """The paper's commuting scenario: a workplace under solar panels."""
 
+import warnings
 from statistics import NormalDist
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from evopt import validation
 from evopt.arrays import Floats, Numbers, as_floats, as_number
-from evopt.errors import InputError
+from evopt.errors import EvoptWarning, InputError
 from evopt.grid import HOUR, Grid
 from evopt.scenario import Scenario, counted_site
 
@@ -67,19 +68,22 @@ def one_day(series: pd.Series, day: pd.Timestamp) -> Floats:
         series.index.tz, ambiguous=np.ones(2, dtype=bool), nonexistent="shift_forward"
     )
     grid = Grid.spanning(ends[0], ends[1], HOUR)
-    # One day in UTC misses the ends of the local day, which are night.
-    kw = pd.Series(grid.per_slot(_with_nights(series), "the solar series"), index=grid.labels().hour)
+    kw = pd.Series(grid.per_slot(_with_nights(series, ends), "the solar series"), index=grid.labels().hour)
     return np.asarray(kw.groupby(level=0).sum().reindex(range(24), fill_value=0.0), dtype=float)
 
 
-def _with_nights(series: pd.Series) -> pd.Series:
+def _with_nights(series: pd.Series, ends: pd.DatetimeIndex) -> pd.Series:
+    """A file of one day in UTC misses an end of the local day. That is taken as night if the file ends dark."""
     if len(series) < 2 or series.iloc[0] != 0 or series.iloc[-1] != 0:
         return series
-    step = series.index[1] - series.index[0]
-    margin = (3 * HOUR // step) * step
-    wider = pd.date_range(series.index[0] - margin, series.index[-1] + margin, freq=step)
-    inside = (wider >= series.index[0]) & (wider <= series.index[-1])
-    return series.reindex(wider).where(inside, 0.0)
+    first, last, step = series.index[0], series.index[-1], series.index[1] - series.index[0]
+    missed = max(first - ends[0], ends[1] - last - step)
+    if not pd.Timedelta(0) < missed <= 3 * HOUR:
+        return series
+    warnings.warn(f"the solar series misses {missed / HOUR:g} h of the night, taken as 0 kW", EvoptWarning, 4)
+    margin = -(-missed // step) * step
+    night = pd.Series(0.0, pd.date_range(first - margin, last + margin, freq=step))
+    return pd.concat([night[night.index < first], series, night[night.index > last]])
 
 
 def _hourly(pv_kw: Numbers) -> Floats:

@@ -1,0 +1,1 @@
+"""Run times and accuracy of evopt's routes. See docs/benchmarks.md."""
