@@ -35,7 +35,9 @@ def measure(jobs: list[Job], worker: Worker) -> pd.DataFrame:
 def main() -> int:
     parser = ArgumentParser(prog="python -m benchmarks", description="Time the explicit route against solvers.")
     scope = parser.add_mutually_exclusive_group()
-    scope.add_argument("--quick", dest="scope", action="store_const", const="quick", help="tiny sizes, for correctness only")
+    scope.add_argument(
+        "--quick", dest="scope", action="store_const", const="quick", help="tiny sizes, for correctness only"
+    )
     scope.add_argument("--full", dest="scope", action="store_const", const="full", help="add the largest sizes")
     parser.add_argument("--solver", action="append", default=[], help="one more CVXPY solver; repeatable")
     parser.add_argument("--file", action="append", default=[], help="your own sessions, at 7 kW if they state no limit")
@@ -54,7 +56,9 @@ def main() -> int:
         print("PIQP, the fastest solver here, is not installed, so the leads will be too large", file=sys.stderr)
 
     facts = machine.describe(compile_anew=not quick)
-    results = measure(suite.jobs(arguments.scope, solvers, arguments.file), Worker(arguments.limit, 0.0 if quick else 0.4))
+    results = measure(
+        suite.jobs(arguments.scope, solvers, arguments.file), Worker(arguments.limit, 0.0 if quick else 0.4)
+    )
     write_table(results, out / "results.csv")
     write_text(json.dumps(facts, indent=2) + "\n", out / "machine.json")
     report.draw(results, out)

@@ -82,14 +82,14 @@ def _hostile(size: Size, rng: np.random.Generator) -> Instance:
         # Two-slot stays with rising needs: load has to be handed down the whole line.
         arrival = np.floor(np.linspace(0, slots - 2, count))
         return Instance(arrival, arrival + 2, np.linspace(2, 4, count), np.zeros(slots), 1.0, np.full(count, np.inf))
-    arrival = rng.integers(0, slots - 1, count)
-    departure = rng.integers(arrival + 1, slots + 1).astype(float)
+    first = rng.integers(0, slots - 1, count)
+    arrival, departure = first.astype(float), rng.integers(first + 1, slots + 1).astype(float)
     if size.family == "ties":
-        need, base = rng.integers(1, 9, count) * 1.0, rng.integers(0, 3, slots) * 1.0
-        return Instance(arrival * 1.0, departure, need, base, 1.0, np.ones(count)).cut_to_fit()
+        need, base = rng.integers(1, 9, count).astype(float), rng.integers(0, 3, slots).astype(float)
+        return Instance(arrival, departure, need, base, 1.0, np.ones(count)).cut_to_fit()
     max_kw = 10 ** rng.uniform(-4, 4, count)
     need = max_kw * (departure - arrival) * rng.uniform(0, 1, count)
-    return Instance(arrival * 1.0, departure, need, np.zeros(slots), 1.0, max_kw)
+    return Instance(arrival, departure, need, np.zeros(slots), 1.0, max_kw)
 
 
 def _given(name: str) -> Instance:

@@ -41,7 +41,9 @@ def run_times(results: pd.DataFrame) -> str:
                 for route, row in by_route.iterrows()
             }
             lead = by_route["median_s"].drop("explicit").min() / by_route["median_s"]["explicit"]
-            rows.append([problem, family, f"{vehicles:,.0f} × {slots:,.0f}", *(cells.get(r, "") for r in routes), times(lead)])
+            rows.append(
+                [problem, family, f"{vehicles:,.0f} × {slots:,.0f}", *(cells.get(r, "") for r in routes), times(lead)]
+            )
     names = [route.removeprefix("lean ") for route in routes]
     return table(["Problem", "Family", "Vehicles × slots", *names, "Lead"], sorted(rows, key=lambda row: row[0]))
 
@@ -66,11 +68,11 @@ def _targets(ok: pd.DataFrame, machine: dict[str, Any]) -> Iterator[tuple[str, s
 
     offline = leads("P", "lean .*", 1000)
     mean = times(float(np.exp(np.log(offline).mean())))
-    yield "P at 1,000 × 96 against the fastest QP solver", "100× mean, 50× each", f"{mean} ({by_family(offline)})"
+    yield ("P at 1,000 × 96 against the fastest QP solver", "100× mean, 50× each", f"{mean} ({by_family(offline)})")
     paper = [best("P", "paper", route) / best("online", "paper", "explicit") for route in ("SLSQP", "SLSQP-estimated")]
     measured = f"{times(paper[0])} with exact gradients, {times(paper[1])} with estimated ones"
     yield "The paper's online run against SLSQP on P", "1,000×", measured
-    yield "An online day at 100 × 96 against Clarabel", "500×", by_family(leads("online", "lean CLARABEL", 100))
+    yield ("An online day at 100 × 96 against Clarabel", "500×", by_family(leads("online", "lean CLARABEL", 100)))
 
     more_vehicles = [{"vehicles": 10**k, "slots": 96} for k in range(1, 6)]
     more_days = [{"vehicles": 100 * 10**k, "slots": 96 * 10**k} for k in range(3)]
@@ -80,7 +82,7 @@ def _targets(ok: pd.DataFrame, machine: dict[str, Any]) -> Iterator[tuple[str, s
                 figures = np.array([[best(problem, f, "explicit", column, **s) for s in sizes] for f in EVERYDAY])
                 steps = pd.DataFrame(figures[:, 1:] / figures[:, :-1]).max()
                 measured = ", ".join(times(step) for step in steps)
-                yield f"Tenfold {what}, {problem}: {name}, worst family at each step", f"{wanted} at most", measured
+                yield (f"Tenfold {what}, {problem}: {name}, worst family at each step", f"{wanted} at most", measured)
     largest = ok[(ok["vehicles"] == 100_000) & (ok["route"] == "explicit")]
     yield "100,000 × 96, whole process", "1,000 MB at most", f"{largest['process_mb'].max():,.0f} MB"
 
@@ -89,20 +91,28 @@ def _targets(ok: pd.DataFrame, machine: dict[str, Any]) -> Iterator[tuple[str, s
     for solver in (route.split()[1] for route in large if route.startswith("evopt")):
         if f"matched {solver}" in large:
             ratios = large[f"evopt {solver}"] / large[f"matched {solver}"]
-            overheads.append(f"{solver} {ratios.min():.2f}× to {ratios.max():.2f}×")
-    yield "evopt's CVXPY route against the lean model", "1.25× at most", ", ".join(overheads) or "not measured"
+            overheads.append(
+                f"{solver} {np.exp(np.log(ratios).mean()):.2f}× ({ratios.min():.2f} to {ratios.max():.2f})"
+            )
+    yield (
+        "evopt's CVXPY route against the lean model, mean (range)",
+        "1.25× at most",
+        ", ".join(overheads) or "not measured",
+    )
     yield "Heavy imports after an explicit solve", "none", ", ".join(machine["heavy_imports"]) or "none"
 
 
 def draw(results: pd.DataFrame, folder: Path) -> None:
     shown = results[(results["status"] == "ok") & ~results["route"].str.startswith(("evopt", "matched"))]
     routes = list(shown["route"].unique())
-    by_size, by_error = Figure(figsize=(12, 3.8), layout="constrained"), Figure(figsize=(8, 4), layout="constrained")
+    by_size, by_error = (Figure(figsize=(12, 3.8), layout="constrained"), Figure(figsize=(8, 4), layout="constrained"))
     panels, errors = by_size.subplots(1, 4, sharey=True), by_error.add_subplot()
     for route, marker in zip(routes, "os^DvP*Xph" * len(routes), strict=False):
         rows = shown[shown["route"] == route]
         style: Any = {"color": f"C{routes.index(route)}", "marker": marker, "linestyle": "", "markersize": 4}
-        errors.loglog(rows["median_s"], rows[_ERRORS].max(axis=1).clip(1e-16), label=route.removeprefix("lean "), **style)
+        errors.loglog(
+            rows["median_s"], rows[_ERRORS].max(axis=1).clip(1e-16), label=route.removeprefix("lean "), **style
+        )
         for ax, problem in zip(panels, ("S", "P(L_a)", "online", "P"), strict=True):
             part = rows[rows["problem"] == problem]
             if len(part):

@@ -13,7 +13,12 @@ def jobs(scope: str, solvers: list[str], files: list[str]) -> list[Job]:
     lean = [f"lean {solver}" for solver in solvers]
     every = ["explicit", *lean, *(f"{kind} {solver}" for solver in solvers for kind in ("evopt", "matched"))]
     listed = _quick(lean, every) if scope == "quick" else _usual(lean, every, scope == "full")
-    own = [Job(problem, Size(file), route) for file in files for problem in ("P", "online") for route in ["explicit", *lean]]
+    own = [
+        Job(problem, Size(file), route)
+        for file in files
+        for problem in ("P", "online")
+        for route in ["explicit", *lean]
+    ]
     return list(dict.fromkeys([*listed, *own]))
 
 
@@ -33,6 +38,8 @@ def _quick(lean: list[str], every: list[str]) -> Iterator[Job]:
 
 def _usual(lean: list[str], every: list[str], full: bool) -> Iterator[Job]:
     both = ["explicit", *lean]
+    if not full:
+        every = [route for route in every if route not in ("evopt OSQP", "matched OSQP")]  # minutes on their own
     yield from _each("P", Size("paper"), [*both, *SLSQP])
     yield from _each("online", Size("paper"), both)
     for slots in (24, 96, 1440):

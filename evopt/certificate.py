@@ -146,9 +146,7 @@ def _check_optimality(
             for claimed, right in ((claim.low, low), (claim.high, task.fleet.capped(high))):
                 audit.require("prices", np.where(claimed == right, 0, abs(claimed - right)), audit.price)
     else:
-        audit.require(
-            "prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price
-        )
+        audit.require("prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price)
 
 
 def magnitudes(task: Task, curve: Curve, power: Floats) -> tuple[float, float, float]:

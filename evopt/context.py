@@ -46,9 +46,7 @@ class Context:
     def sessions(self) -> pd.DataFrame:
         """The sessions' columns, with `delivered_kwh` so far and whether each is only `expected`."""
         fleet = self._task.fleet
-        return session_table(self._task).assign(
-            delivered_kwh=fleet.delivered, expected=fleet.rank == EXPECTED
-        )
+        return session_table(self._task).assign(delivered_kwh=fleet.delivered, expected=fleet.rank == EXPECTED)
 
     def column(self, name: str) -> Floats:
         """A numeric column of `sessions` for each entry; NaN where it is not given."""

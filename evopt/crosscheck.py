@@ -36,9 +36,7 @@ class CrossCheck(Summarised):
         rows = []
         for (problem, solver), group in self.table.groupby(["problem", "solver"]):
             worst = ", ".join(f"{name} {group[name].max():.0e}" for name in _DIFFERENCES)
-            rows.append(
-                (f"{problem} on {solver}", f"{group['ok'].sum():,} of {len(group):,} agree; worst {worst}")
-            )
+            rows.append((f"{problem} on {solver}", f"{group['ok'].sum():,} of {len(group):,} agree; worst {worst}"))
         return f"Cross-check {'passed' if self.ok else 'FAILED'} at {_TOLERANCE:g}", rows
 
 
@@ -52,24 +50,17 @@ def cross_check(
     whole = task_of(scenario)
     curve = curve_on(cost, whole.site.grid)
     explicit = routes.choose(curve, (), "explicit", {})
-    others = [
-        routes.choose(curve, (), name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)
-    ]
+    others = [routes.choose(curve, (), name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)]
     if not others or explicit in others:
         raise InputError(f"solvers must name at least one CVXPY solver and nothing else, not {solvers!r}")
 
     def compare(problem: str, task: Task, own: Outcome) -> list[tuple[object, ...]]:
         part = curve.window(task.start, task.stop)
         slot = task.slots[0] if task.stop else None
-        return [
-            (problem, slot, other.name, *_differences(task, part, own, other.plan(task, part)))
-            for other in others
-        ]
+        return [(problem, slot, other.name, *_differences(task, part, own, other.plan(task, part))) for other in others]
 
     rows = compare("P", whole, explicit.plan(whole, curve))
-    procedure = Procedure(
-        whole.site, whole.fleet.take(np.arange(0)), cost, explicit, None, whole.allow_shortfall
-    )
+    procedure = Procedure(whole.site, whole.fleet.take(np.arange(0)), cost, explicit, None, whole.allow_shortfall)
     for replan in progress(procedure.replay(whole.fleet), "cross-check", whole.stop):
         if replan is not None:
             rows += compare("P(L_a)", replan.task, replan.outcome)

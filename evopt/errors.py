@@ -18,10 +18,7 @@ class InfeasibleError(EvoptError):
     """
 
     def __init__(
-        self,
-        message: str,
-        shortfall: Mapping[Hashable, float] | None = None,
-        slots: Sequence[Hashable] = (),
+        self, message: str, shortfall: Mapping[Hashable, float] | None = None, slots: Sequence[Hashable] = ()
     ) -> None:
         super().__init__(message)
         self.shortfall = dict(shortfall or {})

@@ -33,9 +33,7 @@ class Sample:
 
     @classmethod
     def of(cls, fleet: Fleet, start: Floats, unit: float) -> "Sample":
-        return cls(
-            start, (fleet.departure - fleet.arrival) * unit, fleet.need, fleet.max_kw, np.ones(len(fleet))
-        )
+        return cls(start, (fleet.departure - fleet.arrival) * unit, fleet.need, fleet.max_kw, np.ones(len(fleet)))
 
     def take(self, rows: Any) -> "Sample":
         return Sample(*(values[rows] for values in vars(self).values()))
@@ -58,7 +56,7 @@ def days_like(date: Any, first: Any, today: Any, count: int) -> list[pd.Timestam
     """The last `count` days from `first` to before `today` that are weekdays if `date` is one, or else are not."""
     earliest = max(first, today - pd.Timedelta(weeks=min(count, 1000)))
     past = pd.date_range(earliest, today - pd.Timedelta(days=1))
-    return list(past[(past.weekday < 5) == (date.weekday() < 5)][-count:])
+    return list(past[(past.day_of_week < 5) == (date.day_of_week < 5)][-count:])
 
 
 class Forecast(Summarised):
@@ -91,9 +89,7 @@ class Forecast(Summarised):
         return cls(_kind=COUNTED if counted else DAILY, _days=days, _rescale=rescale, _detail=slot_hours)
 
     @classmethod
-    def from_table(
-        cls, expected: pd.DataFrame, max_kw: float | None = None, *, rescale: bool = False
-    ) -> "Forecast":
+    def from_table(cls, expected: pd.DataFrame, max_kw: float | None = None, *, rescale: bool = False) -> "Forecast":
         """Expect the sessions of a table, each `count` times if it has that column (fractions are fine).
 
         Times are timestamps, or Timedeltas after midnight that recur daily, or slot numbers counted from 0.
@@ -128,6 +124,6 @@ class Forecast(Summarised):
             rows = [("learns from", f"the last {self._detail} days of the same kind")]
         else:
             sample, days = pooled(self._days), max(len(self._days), 1)
-            amounts = f"{number(sample.weight.sum() / days)} sessions, {number(sample.weight @ sample.need / days)} kWh"
-            rows = [("expects", f"{amounts}, by {self._kind}")]
+            sessions, kwh = sample.weight.sum() / days, float(sample.weight @ sample.need) / days
+            rows = [("expects", f"{number(sessions)} sessions and {number(kwh)} kWh, by {self._kind}")]
         return "Forecast", [*rows, ("rescaled", "to the arrivals seen so far" if self._rescale else "no")]

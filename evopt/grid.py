@@ -53,9 +53,7 @@ class Grid:
         stop = self.size if stop is None else stop
         if self.start is None:
             return pd.RangeIndex(start + self.first_label, stop + self.first_label, name="slot")
-        return pd.date_range(
-            self.start + start * self.step, periods=stop - start, freq=self.step, name="slot"
-        )
+        return pd.date_range(self.start + start * self.step, periods=stop - start, freq=self.step, name="slot")
 
     def positions(self, times: Any) -> Floats:
         """Clock times counted in slots from the start."""
@@ -109,9 +107,7 @@ class Grid:
                 raise InputError(f"{name} is indexed by time but the slots are not; give one value per slot")
             return self.per_slot(series.to_numpy(), name, start, stop, finite=False)
         if (series.index.tz is None) != (self.start.tz is None):
-            raise InputError(
-                f"{name} and the sessions mix naive and zoned times; give both a time zone (tz=, --tz)"
-            )
+            raise InputError(f"{name} and the sessions mix naive and zoned times; give both a time zone (tz=, --tz)")
         if series.empty or series.index.hasnans or not series.index.is_unique:
             raise InputError(f"{name} must have at least one time stamp, and none missing or repeated")
         series = series.sort_index()
@@ -122,9 +118,7 @@ class Grid:
         cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
         source = np.searchsorted(begins, cuts[:-1], side="right") - 1
         covered = (source >= 0) & (cuts[:-1] < ends[source])
-        pieces = np.where(covered, as_floats(series, name)[source], np.nan) * (
-            np.diff(cuts) / self.step.value
-        )
+        pieces = np.where(covered, as_floats(series, name)[source], np.nan) * (np.diff(cuts) / self.step.value)
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
         return np.asarray(np.bincount(slots, pieces, minlength=stop - start), dtype=float)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core import event
 
@@ -20,7 +21,7 @@ def _compiled(function: Function, fastmath: set[str] | bool, allocates: bool) ->
     # running old code from the other files that it calls into.
     function.__qualname__ += f"_{_REVISION:08x}"
     options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Function, njit(fastmath=fastmath, _nrt=allocates, **options)(function))
+    return cast(Function, njit(**options, fastmath=fastmath, _nrt=allocates)(function))  # type: ignore[call-overload]
 
 
 def kernel(function: Function) -> Function:
@@ -35,6 +36,12 @@ def lean_kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """A lean kernel whose sums and extrema may be reordered into SIMD lanes. Infinities stay exact."""
     return _compiled(function, fastmath={"reassoc", "nnan", "nsz"}, allocates=False)
+
+
+@lean_kernel
+def zero() -> int:
+    """0 as a plain integer. Passing the literal would make Numba compile the callee a second time."""
+    return np.int64(0)  # type: ignore[return-value]
 
 
 class _Notice(event.Listener):

@@ -11,7 +11,7 @@ from evopt.costs import Cost, curve_on
 from evopt.errors import InfeasibleError, InputError
 from evopt.explicit import route as explicit
 from evopt.scenario import Scenario, task_of
-from evopt.schedule import Schedule
+from evopt.schedule import Schedule, with_warnings
 
 if TYPE_CHECKING:
     from evopt.models.plan import Term
@@ -31,7 +31,7 @@ def solve_offline(
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
     route = routes.choose(curve, terms, solver, solver_options)
-    return routes.with_warnings(Schedule(task, route.plan(task, curve), curve, route.terms))
+    return with_warnings(Schedule(task, route.plan(task, curve), curve, route.terms))
 
 
 def water_fill(
@@ -52,7 +52,6 @@ def water_fill(
     limit = np.full(len(base), limit)
     if (missing := energy - limit.sum() * hours) > 1e-13 * energy:
         raise InfeasibleError(
-            f"energy_kwh is {missing:.6g} kWh more than max_kw can deliver; lower it or raise max_kw",
-            {0: missing},
+            f"energy_kwh is {missing:.6g} kWh more than max_kw can deliver; lower it or raise max_kw", {0: missing}
         )
     return explicit.water_fill(energy / hours, base, limit)

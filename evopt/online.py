@@ -13,7 +13,7 @@ from evopt.explicit import route as explicit
 from evopt.forecast import Forecast
 from evopt.replanning import Procedure, arrival_order
 from evopt.scenario import Scenario, task_of
-from evopt.schedule import Replans, Schedule
+from evopt.schedule import Replans, Schedule, with_warnings
 from evopt.task import Task
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def solve_online(
             pass
         outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
     replay = partial(_replans, task, cost, route, forecast)
-    return routes.with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
+    return with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
 
 
 def _procedure(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Procedure:

@@ -12,10 +12,10 @@ from evopt.arrays import Floats, Numbers, as_profile
 from evopt.costs import Cost, curve_on
 from evopt.errors import InfeasibleError, InputError
 from evopt.forecast import Forecast
-from evopt.grid import Grid, slot_length
+from evopt.grid import slot_length
 from evopt.replanning import Procedure
 from evopt.scenario import Scenario, counted_site, grid_of_base_load, task_of
-from evopt.schedule import Schedule
+from evopt.schedule import Schedule, with_warnings
 from evopt.task import Fleet, Site, Task, last_or_first
 
 if TYPE_CHECKING:
@@ -160,13 +160,11 @@ class Operator:
         outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
         task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)
-        return routes.with_warnings(Schedule(task, outcome, curve, procedure.route.terms, "Online"))
+        return with_warnings(Schedule(task, outcome, curve, procedure.route.terms, "Online"))
 
     def _require_open(self) -> None:
         if self.done:
-            raise InputError(
-                "the last slot has been run; give the Operator a longer base_load or a later end"
-            )
+            raise InputError("the last slot has been run; give the Operator a longer base_load or a later end")
 
     def _newcomer(
         self, label: Hashable, departure: Any, energy_kwh: float, arrival: Any, columns: dict[str, Any]

@@ -81,7 +81,7 @@ class Outlook:
         if self._forecast._rescale and history.days:
             so_far = history.sample.weight * (history.sample.start < now + 1)
             seen = sum(len(part.start) for part in self._seen[today]) + int((present.rank == NEW).sum())
-            shares = day_shares(np.bincount(history.day, so_far, history.days), seen)
+            shares = day_shares(np.bincount(history.day, so_far, history.days).astype(float), seen)
             # After a holiday, a few past sessions must not each be blown up into a crowd.
             parts = [history.weighted(np.minimum(shares, 1) if (history.sample.weight == 1).all() else shares)]
         if today is not None:

@@ -55,7 +55,7 @@ def load(
         style: dict[str, Any] = {"fill": True, "color": colour, "alpha": 0.8, "linewidth": 0}
         ax.stairs(above + np.maximum(kw, 0), edges, baseline=above, label=" " + name, **style)
         if kw.min() < -1e-6 * np.abs(kw).max():
-            returned = {"color": _RED, "label": "discharging"} if len(names) == 1 else {"hatch": "///"}
+            returned: dict[str, Any] = {"color": _RED, "label": "discharging"} if len(names) == 1 else {"hatch": "///"}
             ax.stairs(below + np.minimum(kw, 0), edges, baseline=below, **(style | returned))
         above, below = above + np.maximum(kw, 0), below + np.minimum(kw, 0)
     if len(names) > 1 and (below < base - 1e-6 * np.abs(above).max()).any():
@@ -102,7 +102,9 @@ def power(schedule: Schedule, *, between: tuple[Any, Any] | None = None, ax: Axe
     # Beyond what a screen can show, neighbouring rows and slots are averaged.
     height, width = min(len(rows), _MOST_COLUMNS), min(stop - start, _MOST_COLUMNS)
     part = schedule.power_matrix[rows][:, start:stop].tocoo()
-    cell = (part.row.astype(np.int64) * height // len(rows)) * width + part.col.astype(np.int64) * width // (stop - start)
+    cell = (part.row.astype(np.int64) * height // len(rows)) * width + part.col.astype(np.int64) * width // (
+        stop - start
+    )
     with np.errstate(invalid="ignore"):
         kw = np.bincount(cell, part.data, height * width) / np.bincount(cell, minlength=height * width)
     most = float(np.nanmax(np.abs(kw))) or 1.0
@@ -131,7 +133,9 @@ def daily(*schedules: Schedule, ax: Axes | None = None) -> Axes:
     for schedule in schedules:
         total, slots = schedule.total_load, schedule._task.slots
         on_clock = isinstance(slots, pd.DatetimeIndex)
-        days = slots.tz_localize(None).normalize() if on_clock else np.arange(len(slots)) * schedule._task.slot_hours // 24
+        days = (
+            slots.tz_localize(None).normalize() if on_clock else np.arange(len(slots)) * schedule._task.slot_hours // 24
+        )
         peaks = total.groupby(days).max()
         colour = {"Offline": "black", "Plug-and-charge": _GREY}.get(schedule._kind)
         ax.plot(peaks.index, peaks.to_numpy(), marker=".", linewidth=1, color=colour, label=schedule._kind.lower())
@@ -206,7 +210,9 @@ def _finish(ax: Axes, ylabel: str) -> Axes:
     ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     count = len(ax.get_legend_handles_labels()[1])
-    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=count if 0 < count <= 7 else 6, frameon=False, fontsize="small")
+    legend = ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=count if 0 < count <= 7 else 6, frameon=False, fontsize="small"
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)  # a session named "$5 or $6" is not mathematics
     return ax

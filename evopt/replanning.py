@@ -27,13 +27,7 @@ class Procedure:
     """Each vehicle has a ticket, its number in order of admission, under which its record is kept."""
 
     def __init__(
-        self,
-        site: Site,
-        nobody: Fleet,
-        cost: Cost | None,
-        route: Route,
-        forecast: Forecast | None,
-        allow: bool,
+        self, site: Site, nobody: Fleet, cost: Cost | None, route: Route, forecast: Forecast | None, allow: bool
     ) -> None:
         self.route, self.allow_shortfall = route, allow
         self.outlook = None if forecast is None else Outlook(forecast, site.grid)
@@ -94,16 +88,14 @@ class Procedure:
         self.now += 1
         if (leaving := self.present.departure <= self.now).any():
             self._keep(~leaving)
-        if self.outlook is not None and (self.route.terms or self._has_work()):
+        if self.outlook is not None:
             self._replan = None
 
     def quotes(self) -> Floats:
         """Rows of served kWh, low and high by ticket. Those of the current slot's arrivals may still move."""
         quotes = np.full((3, self.admitted), np.nan)
         new = self.present.rank == NEW
-        for tickets, values in self._settled + (
-            [(self.tickets[new], self._quoted(new))] if new.any() else []
-        ):
+        for tickets, values in self._settled + ([(self.tickets[new], self._quoted(new))] if new.any() else []):
             quotes[:, tickets] = values
         return quotes
 
@@ -151,20 +143,19 @@ class Procedure:
         """A re-plan with the idle slots after it added, as the paper's P(L_a) counts cost to the last slot."""
         own, outcome = replan.task, replan.outcome
         task = replace(own, stop=max(own.stop, self.site.grid.size))
-        idle, base = self.curve.window(own.stop, task.stop), self.site.base[own.stop : task.stop]
-        if self.route.terms and len(base):
-            # Terms and their duals speak of the planned slots only, so only the cost is extended.
-            task, base = own, base[:0]
-        slope = idle.slope(base) if len(base) else base
-        outcome = replace(
-            outcome,
-            load=np.append(outcome.load, base),
-            slot_prices=np.append(outcome.slot_prices, slope),
-            cost=outcome.cost + (task.slot_hours * idle.total(base) if len(base) else 0.0),
-        )
-        return Schedule(
-            task, outcome, self.curve.window(task.start, task.stop), self.route.terms, "Re-planned"
-        )
+        if self.route.terms or task.stop == own.stop:
+            task = own  # terms and their duals speak of the planned slots only
+        else:
+            idle, base = self.curve.window(own.stop, task.stop), self.site.base[own.stop : task.stop]
+            slope = idle.slope(base)
+            outcome = replace(
+                outcome,
+                load=np.append(outcome.load, base),
+                slot_prices=np.append(outcome.slot_prices, slope),
+                cost=outcome.cost + task.slot_hours * idle.total(base),
+                duals=outcome.duals and outcome.duals | {"load": np.append(outcome.duals["load"], slope)},
+            )
+        return Schedule(task, outcome, self.curve.window(task.start, task.stop), self.route.terms, "Re-planned")
 
     def _adopt(self, replan: Replan) -> None:
         self._replan, self._rows = replan, np.arange(len(self.present))
@@ -172,9 +163,6 @@ class Procedure:
     def _entries(self) -> Ints:
         task = self.in_force().task
         return task.pointer[self._rows] + (self.now - task.start)
-
-    def _has_work(self) -> bool:
-        return bool((self.present.need > 0).any()) or self._replan is None
 
     def _quoted(self, which: Bools) -> Floats:
         outcome = self.in_force().outcome

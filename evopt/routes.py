@@ -1,15 +1,13 @@
 """Choosing between the explicit route and a solver. CVXPY is imported only when a solver is needed."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from evopt.arrays import Floats
 from evopt.costs import Curve, QuadraticCurve
-from evopt.errors import EvoptWarning, InputError, SolverError, listing
+from evopt.errors import InputError, SolverError, listing
 from evopt.explicit import route as explicit
-from evopt.schedule import Schedule
 from evopt.task import Outcome, Task
 
 if TYPE_CHECKING:
@@ -62,10 +60,3 @@ def choose(curve: Curve, terms: "Sequence[Term]", solver: str, options: Mapping[
     from evopt.models.solvers import Solver
 
     return Route(Solver.named("CLARABEL" if mode == "auto" else solver, options), tuple(terms))
-
-
-def with_warnings(schedule: Schedule) -> Schedule:
-    """Notes are also raised as warnings, at the line that called the public function."""
-    for note in schedule.notes:
-        warnings.warn(note, EvoptWarning, stacklevel=3)
-    return schedule

@@ -85,7 +85,9 @@ class Scenario(Summarised):
         first, last = np.array(list(classes), dtype=np.int64).reshape(-1, 2).T
         labels = pd.MultiIndex.from_arrays([first, last], names=["a", "d"])
         columns = {"energy_kwh": list(classes.values())}
-        fleet = validation.build_fleet(site.grid, labels, first - 1.0, last + 0.0, columns, None, False)
+        fleet = validation.build_fleet(
+            site.grid, labels, first.astype(float) - 1, last.astype(float), columns, None, False
+        )
         return cls._of(site, fleet, False)
 
     @classmethod
@@ -136,9 +138,7 @@ class Scenario(Summarised):
 
 def task_of(scenario: Scenario) -> Task:
     if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"scenario must be a Scenario, not {type(scenario).__name__}; use Scenario(sessions)"
-        )
+        raise InputError(f"scenario must be a Scenario, not {type(scenario).__name__}; use Scenario(sessions)")
     return scenario._task
 
 

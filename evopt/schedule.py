@@ -1,5 +1,6 @@
 """The result of every route."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from evopt import certificate
 from evopt.arrays import Floats, as_number
 from evopt.costs import Curve
 from evopt.display import Summarised, number
-from evopt.errors import InputError
+from evopt.errors import EvoptWarning, InputError
 from evopt.scenario import describe_slots, session_table
 from evopt.task import Outcome, Task
 
@@ -76,9 +77,7 @@ class Schedule(Summarised):
         """`power_matrix` as a long table with the columns `session`, `slot` and `power_kw`."""
         task, layout = self._task, self._task.layout
         session = task.fleet.labels.to_flat_index()[layout.session]
-        return pd.DataFrame(
-            {"session": session, "slot": task.slots[layout.slot], "power_kw": self._outcome.power}
-        )
+        return pd.DataFrame({"session": session, "slot": task.slots[layout.slot], "power_kw": self._outcome.power})
 
     @cached_property
     def prices(self) -> pd.Series:
@@ -88,9 +87,7 @@ class Schedule(Summarised):
     @cached_property
     def price_range(self) -> pd.DataFrame:
         """The left (`low`) and right (`high`) derivative of cost in each session's need."""
-        return pd.DataFrame(
-            {"low": self._outcome.low, "high": self._outcome.high}, index=self._task.fleet.labels
-        )
+        return pd.DataFrame({"low": self._outcome.low, "high": self._outcome.high}, index=self._task.fleet.labels)
 
     @cached_property
     def shortfall(self) -> pd.Series:
@@ -116,9 +113,7 @@ class Schedule(Summarised):
     def verify(self, tolerance: float = 1e-6) -> certificate.Verification:
         """Recompute feasibility, cost, optimality and prices from the numbers this schedule shows."""
         layout = self._task.layout
-        power = (
-            np.asarray(self.power_matrix[layout.session, layout.slot]) if len(layout.slot) else np.empty(0)
-        )
+        power = np.asarray(self.power_matrix[layout.session, layout.slot]) if len(layout.slot) else np.empty(0)
         claim = replace(
             self._outcome,
             power=power,
@@ -149,3 +144,10 @@ class Schedule(Summarised):
         if short := int((self.shortfall > 0).sum()):
             rows.append(("shortfall", f"{number(self.shortfall.sum())} kWh in {short:,} sessions"))
         return f"{self._kind} schedule ({self.solver})", rows + [("note", note) for note in self.notes]
+
+
+def with_warnings(schedule: Schedule) -> Schedule:
+    """Notes are also raised as warnings, at the line that called the public function."""
+    for note in schedule.notes:
+        warnings.warn(note, EvoptWarning, stacklevel=3)
+    return schedule

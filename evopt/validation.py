@@ -75,9 +75,7 @@ def as_time(value: Any, name: str) -> pd.Timestamp:
     return stamp
 
 
-def grid_around(
-    arrival: pd.DatetimeIndex, departure: pd.DatetimeIndex, step: pd.Timedelta, labels: pd.Index
-) -> Grid:
+def grid_around(arrival: pd.DatetimeIndex, departure: pd.DatetimeIndex, step: pd.Timedelta, labels: pd.Index) -> Grid:
     first, last = arrival.min(), departure.max()
     if last.year - first.year > MAX_YEARS or (last - first) / step > MAX_SLOTS:
         middle = arrival.sort_values()[len(arrival) // 2]
@@ -133,9 +131,7 @@ def build_fleet(
             raise InputError("max_kw is NaN; give a number, or None for no limit")
         max_kw = np.where(np.isnan(max_kw), default, max_kw)
     if not np.isnan(max_kw).all():
-        refuse(
-            np.isnan(max_kw), labels, "max_kw is missing; give the argument max_kw (--max-kw) for such rows"
-        )
+        refuse(np.isnan(max_kw), labels, "max_kw is missing; give the argument max_kw (--max-kw) for such rows")
     max_kw = np.where(np.isnan(max_kw), np.inf, max_kw)
 
     reach = np.fmin(max_kw * stay * grid.slot_hours, _battery_room(numbers, labels))
@@ -144,18 +140,12 @@ def build_fleet(
     short = energy - need > energy * (1e-13 + 2 * np.spacing(departure) / stay)
     if short.any() and not allow_shortfall:
         raise shortfall_error(labels[short], (energy - need)[short], "their power limit, stay or battery")
-    own = {
-        name: _spread(np.array(values), name, count) for name, values in columns.items() if name not in known
-    }
+    own = {name: _spread(np.array(values), name, count) for name, values in columns.items() if name not in known}
     need = np.where(short, need, energy)
-    return Fleet(
-        labels, arrival, departure, max_kw, energy, need, np.zeros(count), np.full(count, NEW), numbers | own
-    )
+    return Fleet(labels, arrival, departure, max_kw, energy, need, np.zeros(count), np.full(count, NEW), numbers | own)
 
 
-def shortfall_error(
-    labels: pd.Index, missing: Floats, cause: str, slots: pd.Index | None = None
-) -> InfeasibleError:
+def shortfall_error(labels: pd.Index, missing: Floats, cause: str, slots: pd.Index | None = None) -> InfeasibleError:
     sessions = listing(f"{label} ({kwh:.6g} kWh short)" for label, kwh in zip(labels, missing, strict=True))
     where = f" in slots {listing(slots)}" if slots is not None and len(slots) else ""
     return InfeasibleError(

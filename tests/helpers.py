@@ -23,14 +23,7 @@ class Case:
 
     def scenario(self, shortfall="raise"):
         return evopt.Scenario.from_arrays(
-            self.arrival,
-            self.departure,
-            self.energy,
-            self.base,
-            self.hours,
-            self.max_kw,
-            shortfall,
-            **self.columns,
+            self.arrival, self.departure, self.energy, self.base, self.hours, self.max_kw, shortfall, **self.columns
         )
 
     def rows(self, rows):
@@ -42,9 +35,7 @@ class Case:
 
     def presence(self):
         slots = np.arange(len(self.base))
-        return np.clip(
-            np.minimum(self.departure[:, None], slots + 1) - np.maximum(self.arrival[:, None], slots), 0, 1
-        )
+        return np.clip(np.minimum(self.departure[:, None], slots + 1) - np.maximum(self.arrival[:, None], slots), 0, 1)
 
 
 KINDS = ["smooth", "degenerate", "unlimited", "unequal", "tiny", "huge", "offset"]
@@ -88,9 +79,7 @@ def plain_cvxpy(case, a=1.0, b=0.0, sell=None, limit=None, export=None, demand=0
     needs = cp.sum(gain, axis=1) == case.energy
     rules = [needs, charge <= np.minimum(case.max_kw, 1e4)[:, None] * presence, discharge <= most * presence]
     if v2g and "initial_kwh" in case.columns:
-        initial, floor, capacity = (
-            case.columns[n][:, None] for n in ("initial_kwh", "min_kwh", "capacity_kwh")
-        )
+        initial, floor, capacity = (case.columns[n][:, None] for n in ("initial_kwh", "min_kwh", "capacity_kwh"))
         held = initial + cp.cumsum(gain, axis=1)
         rules += [held >= np.minimum(floor, initial), held <= capacity]
     rules += [load <= limit] if limit is not None else []
@@ -136,11 +125,7 @@ def random_mix(seed, kind="smooth"):
         if rng.random() < 0.7:
             initial = draw(0, 6, count) * 1.0
             capacity = initial + case.energy + draw(0, 3, count)
-            case.columns |= {
-                "initial_kwh": initial,
-                "capacity_kwh": capacity,
-                "min_kwh": np.minimum(2, capacity),
-            }
+            case.columns |= {"initial_kwh": initial, "capacity_kwh": capacity, "min_kwh": np.minimum(2, capacity)}
     if rng.random() < 0.5:
         peak = max(evopt.solve_offline(case.scenario()).total_load.max(), 0)
         limit = np.ceil(peak) + draw(0, 2, slots) if kind == "degenerate" else peak * draw(0.9, 1.3, slots)

@@ -23,12 +23,7 @@ def one(energy, base, hours=1.0, **more):
 
 def check(schedule, *, power=None, load=None, prices=None, span=None, cost=None, scale=1):
     tolerance = 1e-12 if schedule.solver == "explicit" else 1e-6
-    found = (
-        schedule.power_matrix.toarray().ravel(),
-        schedule.total_load,
-        schedule.prices,
-        schedule.price_range,
-    )
+    found = (schedule.power_matrix.toarray().ravel(), schedule.total_load, schedule.prices, schedule.price_range)
     for actual, expected in zip(found, (power, load, prices, span), strict=True):
         if expected is not None:
             assert_close(actual / scale, expected, tolerance)

@@ -16,9 +16,9 @@ SERIES = {
 
 
 class _Parser(ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when a later release adds a flag.
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(allow_abbrev=False, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"evopt: error: {message}; see {self.prog} --help\n")
@@ -71,7 +71,9 @@ def _add_site(command: ArgumentParser, *, terms: bool) -> None:
     site.add_argument("--slot", default="15min", help="length of a slot (default: 15min)")
     site.add_argument("--from", dest="start", metavar="DATE", help="keep arrivals from this ISO date or time")
     site.add_argument("--to", dest="end", metavar="DATE", help="keep arrivals through this date, or before this time")
-    site.add_argument("--quadratic", type=float, default=1.0, metavar="A", help="a in the cost; 0 for a plain bill (default: 1)")
+    site.add_argument(
+        "--quadratic", type=float, default=1.0, metavar="A", help="a in the cost; 0 for a plain bill (default: 1)"
+    )
     for name in list(SERIES)[: None if terms else 3]:
         _add_series(command, name, SERIES[name])
     if terms:
@@ -85,7 +87,9 @@ def _add_site(command: ArgumentParser, *, terms: bool) -> None:
     reading = _add_reading(command)
     for flag, form in (("--column", "NAME=HEADER"), ("--unit", "NAME=UNIT")):
         example = "energy_kwh=Wh" if flag == "--unit" else "arrival=Start"
-        reading.add_argument(flag, type=_pair, action="append", default=[], metavar=form, help=f"as in {example}; repeatable")
+        reading.add_argument(
+            flag, type=_pair, action="append", default=[], metavar=form, help=f"as in {example}; repeatable"
+        )
 
 
 def _add_series(command: ArgumentParser, name: str, purpose: str) -> None:

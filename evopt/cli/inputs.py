@@ -43,7 +43,7 @@ class Inputs:
         except ValueError:
             expect: Any = "price" if flag in ("tariff", "sell") else "power"
             reading = {key: given[key] for key in ("tz", "dayfirst", "decimal")}
-            series, report = load_series(text, **reading, **details, expect=expect, flag=flag)
+            series, report = load_series(str(text), **reading, **details, expect=expect, flag=flag)
             self.reports.append(report)
             return series
         for key, detail in details.items():
@@ -54,7 +54,12 @@ class Inputs:
     def scenario(self, path: Path) -> Scenario:
         given = self._given
         sessions, report = load_sessions(
-            path, given["tz"], dict(given["column"]), given["dayfirst"], units=dict(given["unit"]), decimal=given["decimal"]
+            path,
+            given["tz"],
+            dict(given["column"]),
+            given["dayfirst"],
+            units=dict(given["unit"]),
+            decimal=given["decimal"],
         )
         self.reports.insert(0, report)
         self.skipped_sessions += len(report.skips)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel, vector_kernel
+from evopt.jit import kernel, lean_kernel, vector_kernel, zero
 
 # Unsigned indices spare the check for negative ones, which would stop loops from vectorising.
 index = np.uint64
@@ -21,9 +21,7 @@ def _lift(load: Floats, power: Floats, slot: int, entry: int, count: int) -> tup
 
 
 @vector_kernel
-def _volume(
-    level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int
-) -> tuple[float, float]:
+def _volume(level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
     """The power taken at `level`, and its slope: the number of slots strictly between their bounds."""
     volume, slope = 0.0, 0.0
     for k in range(count):
@@ -34,9 +32,7 @@ def _volume(
 
 
 @vector_kernel
-def _flat_piece(
-    level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int
-) -> tuple[float, float]:
+def _flat_piece(level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
     """The levels around `level` between which the volume does not change."""
     below, above = -np.inf, np.inf
     for k in range(count):
@@ -66,9 +62,7 @@ def total(values: Floats, start: int, count: int) -> float:
 
 
 @lean_kernel
-def _settle(
-    gap: float, load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int
-) -> None:
+def _settle(gap: float, load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int) -> None:
     """Place what a level cannot express, for a need that is tiny beside the load."""
     for _ in range(count):
         best = -1
@@ -146,9 +140,7 @@ def margins(
 
 
 @lean_kernel
-def fill_in_turn(
-    first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats
-) -> None:
+def fill_in_turn(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
     """The paper's Algorithm 1, given vehicles in order of departure and no power yet."""
     level = np.inf
     for v in range(len(first)):
@@ -161,6 +153,5 @@ def fill_in_turn(
 def fill_alone(need: float, load: Floats, limit: Floats) -> Floats:
     """Problem S. `load` is used up."""
     power = np.zeros(len(load))
-    start = np.int64(0)  # a literal 0 would compile a second copy of the kernel
-    fill(need, np.inf, load, power, limit, start, start, len(load))  # type: ignore[arg-type]
+    fill(need, np.inf, load, power, limit, zero(), zero(), len(load))
     return power

@@ -46,7 +46,7 @@ def new_network(slots: int, vehicles: int, entries: int) -> Network:
         work[5],
         np.empty(vehicles, np.int64),
         np.empty(vehicles, np.int64),
-        np.empty(entries, np.int32),  # type: ignore[arg-type]
+        np.empty(entries, np.int32),
     )
 
 
@@ -132,14 +132,7 @@ def _measure(
 
 @lean_kernel
 def push_to_mean(
-    net: Network,
-    slots: Ints,
-    vehicles: Ints,
-    first: Ints,
-    pointer: Ints,
-    limit: Floats,
-    power: Floats,
-    dust: float,
+    net: Network, slots: Ints, vehicles: Ints, first: Ints, pointer: Ints, limit: Floats, power: Floats, dust: float
 ) -> bool:
     """Move `net.surplus` into the deficits. Returns whether some is stuck.
 
@@ -187,9 +180,7 @@ def push_to_mean(
             ):
                 other += 1
             if other == end:
-                vehicle_distance[v] = _nearest_room(
-                    distance, power, limit, first[v], pointer[v], end - first[v]
-                )
+                vehicle_distance[v] = _nearest_room(distance, power, limit, first[v], pointer[v], end - first[v])
                 net.vehicle_cursor[v] = first[v]
                 work += end - first[v]
                 continue

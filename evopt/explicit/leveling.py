@@ -184,9 +184,7 @@ def level(first: Ints, pointer: Ints, limit: Floats, power: Floats, load: Floats
             parts = _split_in_level(groups, s0, s1, v0, v1, first, pointer, limit, power, load)
             step = _BY_TIME_AGAIN
         elif step == _BY_CUT:
-            parts = _split_by_cut(
-                groups, net, s0, s1, v0, v1, first, pointer, limit, power, load, _DUST * scale
-            )
+            parts = _split_by_cut(groups, net, s0, s1, v0, v1, first, pointer, limit, power, load, _DUST * scale)
             step = _BY_TIME
         else:
             parts = _split_in_time(groups, s0, s1, v0, v1, first, pointer)

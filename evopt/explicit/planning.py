@@ -28,9 +28,7 @@ class ClassPlan(NamedTuple):
 
 
 @lean_kernel
-def _set_limits(
-    limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float
-) -> None:
+def _set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
     for k in range(count):
         limit[index(entry + k)] = max_kw
     limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
@@ -140,9 +138,7 @@ def class_margins(plan: ClassPlan, c: int, need: float, tariff: Floats) -> tuple
     """The levels (loads, or a linear cost's prices) of a class's last kWh and of its next."""
     levels = tariff if len(tariff) else plan.load
     entry = plan.pointer[c]
-    low, high = margins(
-        levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need
-    )
+    low, high = margins(levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need)
     return min(low, high), high  # rounding can put two slots of one level in the wrong order
 
 
@@ -210,7 +206,5 @@ def plan_rows(
         for k in range(starts[c], starts[c + 1]):
             row = order[k]
             levels[0, row], levels[1, row] = low, high
-            copy_share(
-                plan.power, plan.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c]
-            )
+            copy_share(plan.power, plan.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c])
     return plan.load, levels

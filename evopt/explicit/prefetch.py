@@ -23,8 +23,7 @@ def _hint(typing_context: Any, array: Any, position: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         read, keep, not_code = word(0), word(3), word(1)
         builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
-            [address, read, keep, not_code],
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, read, keep, not_code]
         )
 
     return types.void(array, position), generate
@@ -37,4 +36,4 @@ _COMPILED = not config.DISABLE_JIT  # type: ignore[attr-defined]
 def prefetch(values: Floats, start: int, stop: int) -> None:
     if _COMPILED:
         for entry in range(start, min(stop, start + _MOST), _PER_LINE):
-            _hint(values, entry)
+            _hint(values, entry)  # type: ignore[call-arg]

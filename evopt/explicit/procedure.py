@@ -5,7 +5,7 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import classes, sort_by
 from evopt.explicit.planning import class_margins, copy_share, leaders, plan_classes, row_pointer
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import kernel, lean_kernel, zero
 
 
 @lean_kernel
@@ -44,7 +44,7 @@ def run_online(
         arriving[c], arrival_slot[c] = c, np.floor(arrival[leader[c]])
     sort_by(arrival_slot, arriving, 0, total, present)
 
-    pointer = row_pointer(np.int64(0), arrival, departure)
+    pointer = row_pointer(zero(), arrival, departure)
     levels = np.empty((2, len(arrival)))
     load, left = base.copy(), need.copy()
     count = admitted = 0
@@ -59,17 +59,7 @@ def run_online(
         stop = int(np.ceil(departure[members[count - 1]]))
         prices = tariff[now:stop]
         plan = plan_classes(
-            now,
-            members[:count],
-            sizes,
-            arrival,
-            departure,
-            max_kw,
-            left,
-            slot_hours,
-            base[now:stop],
-            prices,
-            space,
+            now, members[:count], sizes, arrival, departure, max_kw, left, slot_hours, base[now:stop], prices, space
         )
         for slot in range(now, min(until, stop)):
             load[slot] = plan.load[slot - now]

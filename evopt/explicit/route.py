@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve
+from evopt.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.explicit.filling import fill_alone
 from evopt.explicit.planning import count_entries, plan_rows
 from evopt.explicit.procedure import run_online
@@ -45,16 +45,14 @@ def _run(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: 
     # NumPy asks for huge pages where Numba does not, and `space` is only touched as far as a plan needs it.
     entries = announcing_compilation(count_entries)(task.start, task.fleet.arrival, task.fleet.departure)
     power = np.empty(entries)
-    load, levels = announcing_compilation(kernel)(
-        *stays, slot_hours, shifted, tariff, power, np.empty(2 * entries)
-    )
+    load, levels = announcing_compilation(kernel)(*stays, slot_hours, shifted, tariff, power, np.empty(2 * entries))
     if shifted is not base:
         load = task.total_load(power)
+    if isinstance(curve, SmoothCurve):
+        curve.slope(np.append(base, load))  # refuses a cost that is not convex between the two
     prices = _prices(levels, curve)
     cost = slot_hours * curve.total(load)
-    return Outcome(
-        NAME, power, load, task.fleet.need, prices[0], task.fleet.capped(prices[1]), curve.slope(load), cost
-    )
+    return Outcome(NAME, power, load, task.fleet.need, prices[0], task.fleet.capped(prices[1]), curve.slope(load), cost)
 
 
 def _prices(levels: Floats, curve: Curve) -> Floats:

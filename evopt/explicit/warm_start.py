@@ -8,7 +8,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import fill, margins, total
 from evopt.explicit.ordering import gather
 from evopt.explicit.prefetch import AHEAD, prefetch
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import kernel, lean_kernel, zero
 
 # These only share the work between sweeps and cuts. The answer is exact whatever they are.
 _MOST_SWEEPS = 16
@@ -33,9 +33,7 @@ def _scattered(count: int) -> Ints:
 
 
 @lean_kernel
-def _sweep(
-    order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats
-) -> float:
+def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> float:
     """Refill each vehicle that charges above a slot where it has room, and add up those steps."""
     steps = 0.0
     for k, v in enumerate(order):
@@ -60,10 +58,7 @@ def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: F
     for v in range(vehicles):
         lengths[v] = pointer[v + 1] - pointer[v]
         longest, demand = max(longest, lengths[v]), demand + need[v]
-    start = np.int64(0)  # a literal 0 would compile a second copy of the kernel
-    gather(
-        shortest, start, vehicles, lengths, longest + 1, np.empty(longest + 1, np.int64), np.empty_like(order)
-    )  # type: ignore[arg-type]
+    gather(shortest, zero(), vehicles, lengths, longest + 1, np.empty(longest + 1, np.int64), np.empty_like(order))
     for k, v in enumerate(shortest):
         soon = shortest[min(k + AHEAD, vehicles - 1)]
         prefetch(power, pointer[soon], pointer[soon + 1])

@@ -21,9 +21,7 @@ def read_workbook(data: bytes, report: ReadReport) -> Grid:
         sheets = _read_sheets(data)
     if not sheets:
         raise InputError("the workbook is empty")
-    dated = {
-        name: sum(map(is_dated, islice(grid.rows.values(), SAMPLE_ROWS))) for name, grid in sheets.items()
-    }
+    dated = {name: sum(map(is_dated, islice(grid.rows.values(), SAMPLE_ROWS))) for name, grid in sheets.items()}
     chosen = max(sheets, key=lambda name: (dated[name], len(sheets[name].rows)))
     report.row_word = "row"
     report.note(f"format: workbook, sheet {quoted(chosen)}")
@@ -37,9 +35,7 @@ def _read_sheets(data: bytes) -> dict[str, Grid]:
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if "[Content_Types].xml" not in archive.namelist():
-            raise InputError(
-                "is a zip archive but not an xlsx workbook; unpack it, or save it as xlsx or CSV"
-            )
+            raise InputError("is a zip archive but not an xlsx workbook; unpack it, or save it as xlsx or CSV")
         check_size(sum(member.file_size for member in archive.infolist()), "the unpacked workbook")
     sheets: dict[str, Grid] = {}
     cell_count = 0

@@ -39,9 +39,7 @@ def separate_layout(grid: Grid, report: ReadReport) -> Grid:
         raise InputError("holds no table: no line has several columns")
 
     rows = {
-        line: row
-        for line, row in grid.rows.items()
-        if line > last_line and row != written and not _is_comment(row)
+        line: row for line, row in grid.rows.items() if line > last_line and row != written and not _is_comment(row)
     }
     while rows and _is_footer(grid, next(reversed(rows)), len(headers)):
         rows.popitem()
@@ -49,9 +47,7 @@ def separate_layout(grid: Grid, report: ReadReport) -> Grid:
     aside = [line for line in grid.rows if line not in rows and line not in heading]
     if aside:
         report.note(f"titles, comments and footers: {report.name_rows(aside)}")
-    return replace(
-        grid, rows=rows, headers=headers, notes=[grid.text(line)[:2000] for line in aside[:SAMPLE_ROWS]]
-    )
+    return replace(grid, rows=rows, headers=headers, notes=[grid.text(line)[:2000] for line in aside[:SAMPLE_ROWS]])
 
 
 def _typical_data_lines(top: dict[int, list[str]]) -> list[int]:
@@ -103,9 +99,7 @@ def _is_comment(row: list[str]) -> bool:
 def _is_unit_row(row: list[str]) -> bool:
     if any(has_date(cell) or is_number(cell) for cell in row) or not any(map(is_only_unit, row)):
         return False
-    return not any(
-        words.says(cell, words.ANY_HEADER) for cell in row if not is_only_unit(cell) and cell != "UTC"
-    )
+    return not any(words.says(cell, words.ANY_HEADER) for cell in row if not is_only_unit(cell) and cell != "UTC")
 
 
 def _is_footer(grid: Grid, line: int, width: int) -> bool:

@@ -59,9 +59,7 @@ def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None)
     readings = {cell: _readings(cell) for cell in distinct if cell not in numbers}
     units = {written: find_unit(written) for written in {written for _, written in readings.values()}}
     unit = unit_in_cells(texts[:1000]) if any(units) else None
-    readable = {
-        cell: values for cell, (values, written) in readings.items() if not written or units[written] == unit
-    }
+    readable = {cell: values for cell, (values, written) in readings.items() if not written or units[written] == unit}
     proofs = {cell: next(iter(values)) for cell, values in readable.items() if len(values) == 1}
     marks = set(proofs.values()) | ({"."} if any("." in cell for cell in numbers) else set())
     if decimal:

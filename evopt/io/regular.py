@@ -87,9 +87,7 @@ def lay_on_grid(starts: pd.Series, lengths: pd.Series, values: pd.Series, table:
     index = pd.date_range(pd.Timestamp(begin[0], unit="us"), periods=len(points), freq=step, unit="us")
     steps = [describe_step(length) for length in lengths.drop_duplicates().sort_values()]
     report.note(
-        f"step: {steps[0]}"
-        if len(steps) == 1
-        else f"step: {listing(steps)}, repeated onto {describe_step(step)}"
+        f"step: {steps[0]}" if len(steps) == 1 else f"step: {listing(steps)}, repeated onto {describe_step(step)}"
     )
     return pd.Series(np.where(points < last[row], levels[row], np.nan), index=index)
 
@@ -99,6 +97,4 @@ def warn_of_gaps(series: pd.Series, report: ReadReport) -> None:
     if missing.any():
         starts = series.index[missing & ~missing.shift(fill_value=False)]
         shown = listing(starts.strftime("%Y-%m-%d %H:%M"))
-        report.warnings.append(
-            f"gaps left as NaN ({missing.sum():,} of {len(series):,} steps), starting at {shown}"
-        )
+        report.warnings.append(f"gaps left as NaN ({missing.sum():,} of {len(series):,} steps), starting at {shown}")

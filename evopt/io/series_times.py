@@ -116,15 +116,11 @@ def _without_repeats(stamps: pd.Series, values: pd.Series, zone: dt.tzinfo | Non
     if (clashes := stamps[stamps.duplicated(keep=False)]).size:
         lines = listing(clashes.index[clashes == clashes.iloc[0]])
         remedy = "keep one" if zone else f"if the clocks went back, name the zone with {ZONE_SETTING}"
-        raise InputError(
-            f"{table.report.row_word}s {lines} give different values for the same time; {remedy}"
-        )
+        raise InputError(f"{table.report.row_word}s {lines} give different values for the same time; {remedy}")
     return stamps
 
 
-def _calendar_lengths(
-    times: pd.DataFrame, stamps: pd.Series, clock: dt.tzinfo, stamps_end: bool
-) -> pd.Series | None:
+def _calendar_lengths(times: pd.DataFrame, stamps: pd.Series, clock: dt.tzinfo, stamps_end: bool) -> pd.Series | None:
     """The lengths of rows that are calendar days or months, which vary."""
     wall = times["wall"]
     if len(wall) < 2 or (wall != wall.dt.normalize()).any():
@@ -142,9 +138,7 @@ def _calendar_lengths(
 def _written_lengths(stamps: pd.Series, ends: pd.DataFrame, clock: dt.tzinfo) -> pd.Series | None:
     """The lengths that the file gives, unless they disagree with its spacing, as inclusive ends do."""
     offsets = wall_offsets(ends["wall"], clock)
-    early, late = (
-        to_utc(ends["wall"], ends["offset"].fillna(offsets[name])) - stamps for name in ("early", "late")
-    )
+    early, late = (to_utc(ends["wall"], ends["offset"].fillna(offsets[name])) - stamps for name in ("early", "late"))
     written = early.where(early > NO_TIME, late.where(late > NO_TIME)).ffill().bfill()
     spacing = stamps.diff().shift(-1)
     if written.isna().any() or (len(stamps) > 1 and not (written == spacing).any()):

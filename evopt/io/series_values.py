@@ -48,18 +48,14 @@ class Wanted:
 def choose_values(table: Table, taken: set[int], column: str | None, wanted: Wanted) -> int:
     if column is not None:
         return table.find(column, wanted.setting("column"))
-    numeric = [
-        place for place in range(len(table.headers)) if place not in taken and table.mostly(place, is_number)
-    ]
+    numeric = [place for place in range(len(table.headers)) if place not in taken and table.mostly(place, is_number)]
     if not numeric:
         raise InputError(
             f"no column holds numbers among {table.list_headers()}; name it with {wanted.setting('column')}"
         )
     units = {place: table.stated_unit(place) or _implied_unit(table.headers[place]) for place in numeric}
     likely = [place for place, unit in units.items() if unit and wanted.accepts(unit)]
-    likely = likely or [
-        place for place, unit in units.items() if not unit and not _is_row_number(table, place)
-    ]
+    likely = likely or [place for place, unit in units.items() if not unit and not _is_row_number(table, place)]
     likely = likely or numeric
     if len(likely) > 1:
         raise InputError(
@@ -80,14 +76,8 @@ def choose_unit(
             )
         unit = table.stated_unit(place) or _unit_in_own_column(table) or _unit_in_notes(table)
     elif (unit := find_unit(str(unit_name))) is None:
-        raise InputError(
-            f"{quoted(unit_name)} is not a unit; give {setting} one such as kW, W, kWh or EUR/MWh"
-        )
-    if (
-        unit is None
-        and wanted.quantity != "price"
-        and _fits_only_as_watts(values, _nominal_kwp(table, header))
-    ):
+        raise InputError(f"{quoted(unit_name)} is not a unit; give {setting} one such as kW, W, kWh or EUR/MWh")
+    if unit is None and wanted.quantity != "price" and _fits_only_as_watts(values, _nominal_kwp(table, header)):
         table.report.note(f"values: {quoted(header)}, in W, the only unit that fits the stated peak power")
         return WATT
     stated = unit is not None
@@ -103,9 +93,7 @@ def choose_unit(
             f"may be per MWh or in cents; set it with {setting}"
         )
     if not stated and unit == KWH and not hourly:
-        raise InputError(
-            f"{quoted(header)} states no unit, and may be kW or kWh per step; set it with {setting}"
-        )
+        raise InputError(f"{quoted(header)} states no unit, and may be kW or kWh per step; set it with {setting}")
     basis = f"in {unit.name}" if stated else f"no unit stated, taken as {unit.name}"
     table.report.note(
         f"values: {quoted(header)}, {basis}" + (" per step, converted to kW" if unit.kind == "energy" else "")
@@ -118,9 +106,7 @@ def to_our_units(values: pd.Series, lengths: pd.Series, unit: Unit, table: Table
         return unit.convert(values)
     read = values.dropna()
     if len(read) > 24 and read.is_monotonic_increasing and read.nunique() > len(read) / 4:
-        table.report.warnings.append(
-            "the energy never falls, as in meter readings, but was read as energy per step"
-        )
+        table.report.warnings.append("the energy never falls, as in meter readings, but was read as energy per step")
     return unit.convert(values) / (lengths / HOUR)
 
 
@@ -131,9 +117,7 @@ def check_kwp(kwp: object) -> None:
 
 def scale_to_kwp(power: pd.Series, kwp: float, table: Table, header: str) -> pd.Series:
     nominal = _nominal_kwp(table, header)
-    basis = (
-        f"the {nominal:g} kWp that the file states" if nominal else "1 kWp, as the file states no peak power"
-    )
+    basis = f"the {nominal:g} kWp that the file states" if nominal else "1 kWp, as the file states no peak power"
     table.report.note(f"values: scaled to {kwp:g} kWp from {basis}")
     per_kwp = power / (nominal or 1.0)
     if (peak := per_kwp.abs().max()) > MOST_KW_PER_KWP:
@@ -186,6 +170,5 @@ def _is_row_number(table: Table, place: int) -> bool:
     sample = table.sample(place)
     counts = any(sample == [str(number) for number in range(first, first + len(sample))] for first in (0, 1))
     return counts and (
-        table.headers[place] == f"column {place + 1}"
-        or words.says(table.headers[place], r"^(index|id|nr|no|)$")
+        table.headers[place] == f"column {place + 1}" or words.says(table.headers[place], r"^(index|id|nr|no|)$")
     )

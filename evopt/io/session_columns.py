@@ -62,13 +62,9 @@ def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
         raise _rivals(name, listing(best))
     chosen = best[0]
     if table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, table.sample(chosen.places[-1]))):
-        raise InputError(
-            f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}"
-        )
+        raise InputError(f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}")
     if len(chosen.places) == 1 and table.mostly(chosen.places[0], _is_time_without_date):
-        raise InputError(
-            f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {column_setting(name)}"
-        )
+        raise InputError(f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {column_setting(name)}")
     table.report.note(f"{name}: {chosen}")
     return chosen
 
@@ -101,9 +97,7 @@ def read_quantity(table: Table, name: str, place: int, unit_name: str | None) ->
             f"{header} states no unit, and its typical value of {median:,.0f} looks like "
             f"{ours.name[1:]} rather than {ours.name}; set it with {setting}"
         )
-    table.report.note(
-        f"{name}: {header}, " + (f"in {unit.name}" if unit else f"no unit stated, taken as {ours.name}")
-    )
+    table.report.note(f"{name}: {header}, " + (f"in {unit.name}" if unit else f"no unit stated, taken as {ours.name}"))
     return (unit or ours).convert(values)
 
 
@@ -155,9 +149,7 @@ def _quantity_rank(table: Table, place: int, name: str) -> tuple[bool, ...] | No
 
 
 def _missing(table: Table, name: str) -> InputError:
-    return InputError(
-        f"no column gives {name} among {table.list_headers()}; name it with {column_setting(name)}"
-    )
+    return InputError(f"no column gives {name} among {table.list_headers()}; name it with {column_setting(name)}")
 
 
 def _rivals(name: str, rivals: str) -> InputError:

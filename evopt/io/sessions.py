@@ -72,9 +72,7 @@ def load_sessions(
             table.headers = [columns.get(name) or name for name in REQUIRED]
         times = [choose_time(table, name, columns.get(name) or None) for name in EDGES]
         places = _quantity_places(table, columns, {place for column in times for place in column.places})
-        quantities = {
-            name: read_quantity(table, name, place, units.get(name)) for name, place in places.items()
-        }
+        quantities = {name: read_quantity(table, name, place, units.get(name)) for name, place in places.items()}
         arrival, departure = _read_stays(table, times, zone, dayfirst)
 
         energy = quantities["energy_kwh"]
@@ -142,9 +140,7 @@ def _read_stays(
 def _is_backwards(arrival: pd.DataFrame, departure: pd.DataFrame) -> pd.Series:
     # Where only one end has an offset the two cannot be compared, and the missing zone is reported later.
     comparable = arrival["offset"].isna() == departure["offset"].isna()
-    return comparable & (
-        to_utc(departure["wall"], departure["offset"]) <= to_utc(arrival["wall"], arrival["offset"])
-    )
+    return comparable & (to_utc(departure["wall"], departure["offset"]) <= to_utc(arrival["wall"], arrival["offset"]))
 
 
 def _shown_in(times: pd.DataFrame, zone: dt.tzinfo | None) -> pd.Series:

@@ -113,9 +113,7 @@ def _range_joint(shape: str) -> tuple[int, int]:
 @lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
     for pattern in PATTERNS:
-        if (found := pattern.fullmatch(shape)) and (
-            "name" not in pattern.groupindex or _month(found["name"])
-        ):
+        if (found := pattern.fullmatch(shape)) and ("name" not in pattern.groupindex or _month(found["name"])):
             return found
     return None
 
@@ -147,9 +145,7 @@ def _cut(texts: list[str], found: re.Match[str]) -> dict[str, np.ndarray | float
         fields["microseconds"] = number("fraction") * 10 ** (6 - len(written["fraction"]))
     if "half" in written:
         hour = number("hour")
-        fields["hour"] = (
-            np.where(hour < 12, hour, hour - 12) if written["half"] == "a" else hour + 12 * (hour < 12)
-        )
+        fields["hour"] = np.where(hour < 12, hour, hour - 12) if written["half"] == "a" else hour + 12 * (hour < 12)
         fields["hour"] = np.where((hour > 12) & (written["half"] == "a"), np.inf, fields["hour"])
     if "sign" in written:
         minutes = 60 * number("offset_hour") + number("offset_minute")

@@ -86,9 +86,7 @@ class Table:
             if places:
                 names = listing(f"'column {place + 1}'" for place in places)
                 raise InputError(f"several columns are named {quoted(header)}; give {setting} one of {names}")
-        if (found := re.fullmatch("column ([1-9][0-9]{0,5})", str(header))) and int(found[1]) <= len(
-            self.headers
-        ):
+        if (found := re.fullmatch("column ([1-9][0-9]{0,5})", str(header))) and int(found[1]) <= len(self.headers):
             return int(found[1]) - 1
         raise InputError(f"has no column {quoted(header)}; give {setting} one of {self.list_headers()}")
 

@@ -94,9 +94,7 @@ def _shows_time_of_day(cell: str) -> bool:
 def _day_of(table: Table, clock: int, days: list[int]) -> int:
     """The date column for a clock column: one of the same edge, or else the nearest on its left."""
     edge = edge_of(table.headers[clock])
-    return min(
-        days, key=lambda day: (not edge or edge_of(table.headers[day]) != edge, day > clock, abs(clock - day))
-    )
+    return min(days, key=lambda day: (not edge or edge_of(table.headers[day]) != edge, day > clock, abs(clock - day)))
 
 
 def _holds_time_counts(table: Table, place: int) -> bool:

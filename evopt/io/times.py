@@ -69,8 +69,7 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
             dayfirst = not dayfirst
             basis = f"shown by {example(proof[dayfirst])}"
             report.warnings.append(
-                f"the order given with {ORDER_SETTING} cannot read {example(proof[dayfirst])}, "
-                "so the other was used"
+                f"the order given with {ORDER_SETTING} cannot read {example(proof[dayfirst])}, so the other was used"
             )
     elif len(proof[True]) and len(proof[False]):
         raise InputError(
@@ -86,8 +85,7 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
         dayfirst, basis = True, "though both orders give the same dates"
     else:
         raise InputError(
-            f"{example(open_dates[first != second])} may be day first or month first; "
-            f"choose with {ORDER_SETTING}"
+            f"{example(open_dates[first != second])} may be day first or month first; choose with {ORDER_SETTING}"
         )
     report.note(f"dates: {'day' if dayfirst else 'month'} first, {basis}")
     return dayfirst

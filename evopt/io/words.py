@@ -9,9 +9,7 @@ import unicodedata
 
 ARRIVAL = r"arriv|ankunft|aankomst"
 PLUG_IN = rf"{ARRIVAL}|plug(ged)? ?in|(?<!dis)(?<!de)(conne(ct|x)|branch)|(an|ein)(ge)?steck|ingeplugd"
-PLUG_OUT = (
-    r"depart|abfahrt|vertrek|plug(ged)? ?out|unplug|disconnect|deconne|debranch|(ab|aus)(ge)?steck|uitgeplugd"
-)
+PLUG_OUT = r"depart|abfahrt|vertrek|plug(ged)? ?out|unplug|disconnect|deconne|debranch|(ab|aus)(ge)?steck|uitgeplugd"
 START = r"start|begin|debut|anfang|aanvang|\b(from|von|van|ab|de$|du$)\b"
 END = r"(?<!cal)end|stop|eind|finish|\b(fin|to|until|bis|tot|au$)\b"
 TIME = r"time|date|datum|zeit|tijd|heure|horodat|period|epoch|unix|\b(index|utc|mtu|ts|day|jour|tag|dag)\b"

@@ -73,9 +73,7 @@ def find_zone(text: str) -> dt.tzinfo | None:
 
 def offsets_at(instants: pd.Series, zone: dt.tzinfo) -> pd.Series:
     """A zone's offsets, in minutes, at instants given as naive UTC."""
-    return (
-        instants.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None) - instants
-    ) / np.timedelta64(1, "m")
+    return (instants.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None) - instants) / np.timedelta64(1, "m")
 
 
 def wall_offsets(wall: pd.Series, zone: dt.tzinfo) -> pd.DataFrame:

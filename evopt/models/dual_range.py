@@ -36,17 +36,11 @@ def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint],
     matrix, lower, upper = _fold_lone_duals(_transposed_jacobian(linear)[:, binding], floor, targets)
     equations = lower == upper
     root, factor = announcing_compilation(_eliminate)(
-        matrix.indptr.astype(np.int64),
-        matrix.indices.astype(np.int64),
-        matrix.data,
-        equations,
-        matrix.shape[1],
+        matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, equations, matrix.shape[1]
     )
     substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
     reduced = matrix @ substitution
-    reduced = sparse.csr_array(
-        reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution)))
-    )
+    reduced = sparse.csr_array(reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution))))
     reduced.eliminate_zeros()
 
     moving = np.flatnonzero(factor[:targets])
@@ -75,9 +69,7 @@ def _transposed_jacobian(constraints: Sequence[cp.Constraint]) -> sparse.csc_arr
     return matrix
 
 
-def _fold_lone_duals(
-    matrix: sparse.csc_array, floor: Floats, targets: int
-) -> tuple[sparse.csr_array, Floats, Floats]:
+def _fold_lone_duals(matrix: sparse.csc_array, floor: Floats, targets: int) -> tuple[sparse.csr_array, Floats, Floats]:
     """The system as lower ≤ MΔ ≤ upper. A dual found in one row only, as a bound's is, just widens that row."""
     lone = np.diff(matrix.indptr) <= 1
     lone[:targets] = False
@@ -87,9 +79,7 @@ def _fold_lone_duals(
     upper = np.bincount(single.row, np.where(rising, edge, np.inf), minlength=matrix.shape[0])
     floor = floor[~lone]
     bounded = np.isfinite(floor)
-    stacked = sparse.vstack(
-        [matrix[:, ~lone], sparse.eye_array(len(floor), format="csr")[bounded]], format="csr"
-    )
+    stacked = sparse.vstack([matrix[:, ~lone], sparse.eye_array(len(floor), format="csr")[bounded]], format="csr")
     return stacked, np.append(lower, floor[bounded]), np.append(upper, np.full(bounded.sum(), np.inf))
 
 
@@ -104,9 +94,7 @@ def _find(parent: Ints, factor: Floats, column: int) -> int:
 
 
 @kernel
-def _eliminate(
-    pointer: Ints, columns: Ints, data: Floats, equations: Bools, count: int
-) -> tuple[Ints, Floats]:
+def _eliminate(pointer: Ints, columns: Ints, data: Floats, equations: Bools, count: int) -> tuple[Ints, Floats]:
     """Use up the equations of one or two unknowns. Afterwards Δ[j] = factor[j]·Δ[root[j]]."""
     parent, factor = np.arange(count + 1), np.ones(count + 1)  # the last column stands for zero
     weight, size = np.zeros(count + 1), np.zeros(count + 1)
@@ -184,9 +172,7 @@ def _linear_program(matrix: sparse.csr_array, lower: Floats, upper: Floats, box:
     for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
         program.setOptionValue(option, value)
     program.addVars(matrix.shape[1], box[0], box[1])
-    program.addRows(
-        matrix.shape[0], lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-    )
+    program.addRows(matrix.shape[0], lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return program
 
 

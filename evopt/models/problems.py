@@ -15,10 +15,10 @@ from evopt.errors import InputError, SolverError
 from evopt.models import route
 from evopt.models.plan import Term, checked_terms
 from evopt.models.program import Program, units
-from evopt.models.shortfall import Blocked
+from evopt.models.shortfall import Blocked, settle_needs
 from evopt.models.solvers import Solver, breach
 from evopt.scenario import Scenario, task_of
-from evopt.schedule import Schedule
+from evopt.schedule import Schedule, with_warnings
 from evopt.task import Task
 
 _RESCALE_AT = 1e3
@@ -89,7 +89,7 @@ class _Model:
         kept_need = program.need.value
         try:
             program.load(task, self._curve)
-            served = route.settle_needs(program) if self._terms else task.fleet.need
+            served = settle_needs(program) if self._terms else task.fleet.need
         except Exception as error:
             program.load(former, self._curve)
             program.need.value = kept_need
@@ -108,11 +108,8 @@ class _Model:
             outcome = route.solve(self._program, self._served, chosen, reusable=True)
         finally:
             self._outdated = self._stamp()
-        self._solved = (
-            self._outdated,
-            Schedule(self._program.task, outcome, self._curve, self._terms, self._kind),
-        )
-        return self._solved[1]
+        self._solved = (self._outdated, Schedule(self._program.task, outcome, self._curve, self._terms, self._kind))
+        return with_warnings(self._solved[1])
 
     def schedule(self, problem: cp.Problem | None = None) -> Schedule:
         """Read the result back after solving a problem that holds `objective` and `constraints`.
@@ -126,17 +123,11 @@ class _Model:
         if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
-            raise SolverError(
-                f"the problem's status is {problem.status!r}, not optimal, so it has no schedule"
-            )
+            raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
         if stamp is None or stamp is self._outdated or program.share.value is None:
-            raise SolverError(
-                "there is no result to read; solve a feasible problem that holds `constraints` first"
-            )
+            raise SolverError("there is no result to read; solve a feasible problem that holds `constraints` first")
         if (worst := breach(self.constraints)) > 1e-3:
-            raise SolverError(
-                f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again"
-            )
+            raise SolverError(f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again")
         if repairs := route.needed_repairs(program):
             self._repairs, self._problem = self._repairs + repairs, None
             raise SolverError(
@@ -208,9 +199,7 @@ class ArrivalModel(_Model):
                 raise InputError(f"slot {slot!r} is not one of scenario.slots")
         present = fleet.take(np.flatnonzero((fleet.arrival < now + 1) & (fleet.departure > now)))
         task = replace(whole, fleet=present, start=now, past_load=whole.site.base[:now])
-        super().__init__(
-            _with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms
-        )
+        super().__init__(_with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms)
 
 
 def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Numbers | None") -> Task:

@@ -67,9 +67,7 @@ class Program:
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
-        self.ease = cp.Parameter(
-            name="ease", value=0.0
-        )  # by which inequalities give way, if a solver needs room
+        self.ease = cp.Parameter(name="ease", value=0.0)  # by which inequalities give way, if a solver needs room
         self.load(task, curve)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
@@ -85,7 +83,7 @@ class Program:
         if not lean:
             self._add_bounds()
         self.named = {name: self._add_named(named) for name, named in self.plan._constraints.items()}
-        self.term_cost = sum(self._made_linear(cost) for cost in self.plan._costs)
+        self.term_cost: Any = sum(self._made_linear(cost) for cost in self.plan._costs)
         self.variable_cost = self._site_cost() + self.term_cost
         self._add_sign_rules()
         self.objective = self.variable_cost + self._fixed_cost
@@ -192,8 +190,4 @@ def values(expression: Any) -> Floats:
 
 
 def dual(constraint: cp.Constraint) -> Floats:
-    return (
-        np.ravel(np.asarray(constraint.dual_value, dtype=float), order="F")
-        if constraint.size
-        else np.empty(0)
-    )
+    return np.ravel(np.asarray(constraint.dual_value, dtype=float), order="F") if constraint.size else np.empty(0)

@@ -18,7 +18,7 @@ from evopt.models.shortfall import Blocked, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.task import EXPECTED, Outcome, Task
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 40
 _EASES = (0.0, 1e-10, 1e-9, 1e-8)  # of a typical vehicle's power
 
 
@@ -61,7 +61,7 @@ def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = 
     while True:
         cost = float(problem.objective.value)
         if _is_linear(program.curve):
-            _flatten(program, problem, solver)
+            solver.run(cp.Problem(_roughness(program), optimal_face(problem)))
         if not (repairs := needed_repairs(program)):
             break
         problem = cp.Problem(problem.objective, problem.constraints + repairs)
@@ -77,7 +77,7 @@ def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = 
             f"{(cost - bound) * program.unit_cost:.6g} less"
         )
     outcome = read_outcome(program, served, prices if notes else relaxed_prices, solver.name, notes)
-    outcome.solver_seconds = program.problem.solver_stats.solve_time or np.nan
+    outcome.solver_seconds = getattr(program.problem.solver_stats, "solve_time", None) or np.nan
     return outcome
 
 
@@ -104,16 +104,12 @@ def read_prices(
     return Prices(duals, low, high, np.where(np.isfinite(last), last, following))
 
 
-def read_outcome(
-    program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]
-) -> Outcome:
+def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]) -> Outcome:
     """`caveats` are reasons why the answer is not known to be the optimum of the task."""
     task, plan = program.task, program.plan
     power = program.read_power()
     load = task.total_load(power)
-    cost = task.slot_hours * program.curve.total(load) + (
-        float(program.term_cost.value) if plan._costs else 0.0
-    )
+    cost = task.slot_hours * program.curve.total(load) + (float(program.term_cost.value) if plan._costs else 0.0)
     gain = power + program.unit_kw * values(program.gain - program.share) if program.terms else None
     conceded = plan._concessions if program.lenient else ()
     return Outcome(
@@ -138,15 +134,16 @@ def _run(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) 
         _run_with_room(program, problem, solver, reusable)
         return
     # Duals of power and exponential cones are good to about 1e-5. Newton steps, each a QP, bring them to 1e-9.
-    solver.run(problem, reusable=reusable, rough=True)
+    try:
+        solver.run(problem, reusable=reusable, rough=True)
+    except NotOptimal:
+        # A steep f can put numbers in the cones that no scaling here reaches. The flattest load is a fair start.
+        _run_with_room(program, cp.Problem(_roughness(program), problem.constraints), solver, False)
     for _ in range(_NEWTON_STEPS):
         before = values(program.total_load)
         _run_with_room(program, cp.Problem(_local_model(program, before), problem.constraints), solver, False)
         after = values(program.total_load)
-        if (
-            np.abs(program.curve.slope(after) - program.curve.slope(before)).max()
-            <= 1e-6 * program.unit_price
-        ):
+        if np.abs(program.curve.slope(after) - program.curve.slope(before)).max() <= 1e-6 * program.unit_price:
             return
     raise SolverError("the prices did not settle; check that the cost's derivative is that of its expression")
 
@@ -172,14 +169,13 @@ def _run_with_room(program: Program, problem: cp.Problem, solver: Solver, reusab
                 raise
 
 
-def _flatten(program: Program, problem: cp.Problem, solver: Solver) -> None:
-    """Move to the flattest load among the cheapest."""
+def _roughness(program: Program) -> cp.Minimize:
+    """Σ total load², less a constant and scaled."""
     base = program.task.base / program.unit_kw
-    roughness = (
-        cp.sum_squares(program.charging) + 2 * (base - base.mean() * (not program.terms)) @ program.charging
-    )
-    size = max(1.0, float(np.abs(base + values(program.charging)).max()))
-    solver.run(cp.Problem(cp.Minimize(roughness / size), optimal_face(problem)))
+    if not program.terms:
+        base = base - base.mean()  # the energy drawn is fixed, so the mean level does not matter
+    size = 1 + np.abs(base).max() + np.abs(values(program.need)).sum() / len(base)
+    return cp.Minimize((cp.sum_squares(program.charging) + 2 * base @ program.charging) / size)
 
 
 def _is_linear(curve: Curve) -> bool:

@@ -89,8 +89,6 @@ def _least_missing(
 def _fair_shares(most_delivered: cp.Problem, need: Floats, members: Bools) -> Floats:
     missing = most_delivered.var_dict["missing"][np.flatnonzero(members)]
     weights = 1 / np.sqrt(np.maximum(need[members], _ROUNDING))
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(cp.multiply(weights, missing))), optimal_face(most_delivered)
-    )
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(weights, missing))), optimal_face(most_delivered))
     auxiliary(problem).run(problem)
     return values(missing)

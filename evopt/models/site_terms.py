@@ -29,9 +29,7 @@ class SiteLimit(Term):
 
     def _sides(self, context: Context) -> list[tuple[str, int, Floats]]:
         sides = [("import", 1, self.import_kw), ("export", -1, self.export_kw)]
-        return [
-            (side, sign, context.per_slot(kw, f"{side}_kw")) for side, sign, kw in sides if kw is not None
-        ]
+        return [(side, sign, context.per_slot(kw, f"{side}_kw")) for side, sign, kw in sides if kw is not None]
 
     def apply(self, plan: Plan) -> None:
         for side, sign, limit in self._sides(plan):
@@ -51,9 +49,7 @@ class SiteLimit(Term):
             if audit.duals is not None and f"{side}_limit" in audit.duals:
                 congestion = audit.duals[f"{side}_limit"] / audit.slot_hours
                 audit.surcharge += sign * congestion
-                _require_complementary(
-                    audit, f"{side} limit price", congestion, np.minimum(limit - load, audit.kw)
-                )
+                _require_complementary(audit, f"{side} limit price", congestion, np.minimum(limit - load, audit.kw))
 
 
 @dataclass(frozen=True)
@@ -83,9 +79,7 @@ class DemandCharge(Term):
             shares = audit.duals["demand_charge"] / audit.slot_hours
             audit.surcharge += shares
             shares = np.append(shares, self.price_per_kw / audit.slot_hours - shares.sum())
-            _require_complementary(
-                audit, "demand charge", shares, peak - np.append(audit.total_load, settled)
-            )
+            _require_complementary(audit, "demand charge", shares, peak - np.append(audit.total_load, settled))
 
 
 def _require_complementary(audit: Audit, name: str, price: Floats, slack_kw: Floats) -> None:

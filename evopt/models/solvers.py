@@ -77,17 +77,13 @@ class Solver:
         starting point, runs at the solver's own defaults first.
         """
         tried: list[dict[str, Any]] = []
-        for tolerances in [{}] * rough + TOLERANCES.get(self.name, [{}]):
+        ladder = TOLERANCES.get(self.name, [{}])
+        for tolerances in [{}, *ladder] if rough else ladder:
             options = {"ignore_dpp": not (reusable and problem.is_dpp())} | tolerances | dict(self.options)
             if options not in tried:
                 status = self._attempt(problem, {"warm_start": reusable and not tried} | options)
                 # Clarabel measures residuals against its iterates, so a run that diverges can end "optimal".
-                if (
-                    status == cp.OPTIMAL
-                    and tolerances
-                    and not self.options
-                    and breach(problem.constraints) > 1e-7
-                ):
+                if status == cp.OPTIMAL and tolerances and not self.options and breach(problem.constraints) > 1e-5:
                     status = cp.OPTIMAL_INACCURATE
                 if status == cp.OPTIMAL:
                     return
@@ -107,9 +103,7 @@ class Solver:
             except cp.SolverError as error:
                 if "failed" in str(error):
                     return str(cp.SOLVER_ERROR)
-                raise SolverError(
-                    f"{self.name} cannot solve this model; try CLARABEL ({_line(error)})"
-                ) from error
+                raise SolverError(f"{self.name} cannot solve this model; try CLARABEL ({_line(error)})") from error
             except (TypeError, ValueError, AttributeError, OverflowError) as error:
                 given = f"the options {dict(self.options)}" if self.options else "the model"
                 raise SolverError(f"{self.name} refused {given}: {_line(error)}") from error

@@ -48,9 +48,7 @@ class V2G(Term):
         if len(tracked):
             # Counted from the start of the plan, in kW·slots, to keep the rows as well scaled as the rest.
             stored = plan.variable(len(tracked))
-            plan.add_constraint(
-                "battery_balance", _differences(plan.session[tracked]) @ stored == gain[tracked]
-            )
+            plan.add_constraint("battery_balance", _differences(plan.session[tracked]) @ stored == gain[tracked])
             held = plan.slot_hours * stored
             for name, sign, bound in (("battery_floor", -1, floor), ("battery_capacity", 1, ceiling)):
                 finite = np.isfinite(bound)
@@ -68,9 +66,7 @@ class V2G(Term):
         ratio, limited = plan.max_kw[entries] / most, np.isfinite(plan.max_kw[entries] * most)
         weight = 1 / (1 + np.where(limited, ratio, 0))
         shared = cp.multiply(weight, charge) + cp.multiply(1 - weight, discharge)
-        plan.add_constraint(
-            "one_direction", shared <= weight * np.where(limited, plan.max_kw[entries], 0), limited
-        )
+        plan.add_constraint("one_direction", shared <= weight * np.where(limited, plan.max_kw[entries], 0), limited)
         plan.add_constraint(
             "discharge_limit", discharge <= np.where(np.isfinite(most), most, 0), ~limited & np.isfinite(most)
         )
@@ -154,9 +150,7 @@ def _choose_directions(charge: Any, discharge: Any, gain: Any, rounding: float) 
 
 
 def _selection(picked: Ints, count: int) -> sparse.csr_array:
-    return sparse.csr_array(
-        (np.ones(len(picked)), picked, np.arange(len(picked) + 1)), shape=(len(picked), count)
-    )
+    return sparse.csr_array((np.ones(len(picked)), picked, np.arange(len(picked) + 1)), shape=(len(picked), count))
 
 
 def _differences(session: Ints) -> sparse.csr_array:

@@ -59,7 +59,9 @@ def commuting_scenario(
     site = counted_site(0.0 - _hourly(PARIS_PV_KW if pv_kw is None else pv_kw), 1.0)
     times = (labels.get_level_values(level).to_numpy(dtype=float) for level in (0, 1))
     columns = {"energy_kwh": count * as_number(energy_kwh, "energy_kwh"), "vehicles": count}
-    return Scenario._of(site, validation.build_fleet(site.grid, labels, next(times), next(times), columns, None, False), False)
+    return Scenario._of(
+        site, validation.build_fleet(site.grid, labels, next(times), next(times), columns, None, False), False
+    )
 
 
 def one_day(series: pd.Series, day: pd.Timestamp) -> Floats:

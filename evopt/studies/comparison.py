@@ -106,7 +106,9 @@ class Comparison:
             "schedule.csv": best.power[["session", "slot"]].assign(**powers),
             "load.csv": pd.DataFrame({"base_kw": best.base_load} | loads),
             "prices.csv": sessions.rename_axis("session"),
-            "fairness.csv": pd.concat({by: table.rename(index=str) for by, table in groups.items()}, names=["by", "group"]),
+            "fairness.csv": pd.concat(
+                {by: table.rename(index=str) for by, table in groups.items()}, names=["by", "group"]
+            ),
             "skipped.csv": skipped,
         }
         for name, table in tables.items():

@@ -7,7 +7,7 @@ import os
 from dataclasses import is_dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -56,29 +56,43 @@ class Journal:
 
 
 def fingerprint(*things: Any) -> str:
-    """A digest of values, the same in every process. A function counts by its name and its constants."""
-    digest = hashlib.sha256()
-    for thing in things:
-        digest.update(_content(thing).encode() + b"\0")
-    return digest.hexdigest()[:32]
+    """A digest of values, the same in every process."""
+    return _digest(things, ())
 
 
-def _content(thing: Any) -> str:
-    if isinstance(thing, pd.Series):
-        return fingerprint(pd.util.hash_pandas_object(thing).to_numpy())
-    if isinstance(thing, np.ndarray) and thing.dtype != object:
-        return hashlib.sha256(np.ascontiguousarray(thing).tobytes()).hexdigest()
+def _digest(thing: Any, within: tuple[int, ...]) -> str:
+    parts = [] if id(thing) in within else _parts(thing)
+    if parts is None:
+        content = thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode()
+    else:
+        content = " ".join(_digest(part, (*within, id(thing))) for part in parts).encode()
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _parts(thing: Any) -> list[Any] | None:
+    """What a thing is made of, or None if its bytes or its repr say it all."""
+    if isinstance(thing, pd.Series | pd.DataFrame):
+        return [str(getattr(thing, "columns", "")), pd.util.hash_pandas_object(thing).to_numpy()]
     if isinstance(thing, dict):
-        return fingerprint(*sorted(thing.items(), key=lambda item: str(item[0])))
-    if isinstance(thing, list | tuple | np.ndarray):
-        return fingerprint(*thing)
-    if isinstance(thing, pd.DataFrame):
-        return fingerprint(dict(thing.items()))
+        return sorted(thing.items(), key=lambda item: str(item[0]))
+    if isinstance(thing, list | tuple):
+        return list(thing)
     if isinstance(thing, partial):
-        return fingerprint(thing.func, thing.args, thing.keywords)
+        return [thing.func, thing.args, thing.keywords]
     if inspect.isfunction(thing):
-        cells = [cell.cell_contents for cell in thing.__closure__ or () if not callable(cell.cell_contents)]
-        constants = [value for value in thing.__code__.co_consts if not inspect.iscode(value)]
-        return fingerprint(thing.__qualname__, thing.__code__.co_names, constants, thing.__defaults__, cells)
-    own = type(thing).__repr__ is object.__repr__ or is_dataclass(thing) or isinstance(thing, Summarised)
-    return fingerprint(type(thing).__qualname__, vars(thing)) if own and hasattr(thing, "__dict__") else repr(thing)
+        return [thing.__code__, thing.__defaults__, [cell.cell_contents for cell in thing.__closure__ or ()]]
+    if inspect.iscode(thing):
+        return [thing.co_code, thing.co_names, thing.co_consts]
+    opaque = isinstance(thing, Summarised) or is_dataclass(thing) or type(thing).__repr__ is cast(Any, object).__repr__
+    if opaque and not isinstance(thing, type) and hasattr(thing, "__dict__"):
+        return [
+            type(thing).__qualname__,
+            getattr(type(thing), "apply", None) if _is_users(thing) else None,
+            vars(thing),
+        ]
+    return None
+
+
+def _is_users(thing: Any) -> bool:
+    """A user's term counts by its code too, as it may be edited between runs."""
+    return not type(thing).__module__.startswith("evopt.")

@@ -106,7 +106,9 @@ def _overload(runs: Runs, ax: Axes) -> pd.DataFrame:
     table = overload_table(runs)
     counts = ax.twinx()
     (line,) = ax.plot(table["mean_overload_kw"], marker="o", label="mean overload (left)")
-    (steps,) = counts.plot(table["overloaded_slots"], "s", color="C1", label="slots where online exceeds offline (right)")
+    (steps,) = counts.plot(
+        table["overloaded_slots"], "s", color="C1", label="slots where online exceeds offline (right)"
+    )
     ax.set(xlabel="spread (times the survey's deviations)", ylabel="online above offline (kW)", ylim=(0, None))
     most = int(table["overloaded_slots"].max()) + 2
     counts.set(ylabel="slots", ylim=(0, most), yticks=np.arange(0, most + 1, 2))

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -47,7 +47,7 @@ class _Case:
     forecast: Forecast | None
     cost: Cost | None
     terms: "Sequence[Term]"
-    key: str = ""
+    key: str
 
 
 def sweep(
@@ -73,7 +73,7 @@ def sweep(
         raise InputError(f"jobs must be a number of processes, or -1 for one per core, not {jobs!r}")
     journal = None if save is None else Journal(Path(save))
     solvers = [solvers] if isinstance(solvers, str) else list(solvers)
-    cases = list(_cases(_labelled(scenarios), _named(policies), solvers, cost, terms, by_day, journal is not None))
+    cases = list(_cases(_labelled(scenarios), _named(policies), solvers, cost, terms, by_day))
     saved = {} if journal is None else journal.rows
     rows = {n: saved[case.key] for n, case in enumerate(cases) if not saved.get(case.key, {"error": True})["error"]}
     waiting = {n: case for n, case in enumerate(cases) if n not in rows}
@@ -107,23 +107,22 @@ def _cases(
     cost: Cost | None,
     terms: "Sequence[Term]",
     by_day: bool,
-    keyed: bool,
 ) -> Iterator[_Case]:
-    setting = fingerprint(cost, terms) if keyed else ""
+    setting = fingerprint(cost, terms)
     for label, whole in scenarios.items():
-        source = fingerprint(task_of(whole).site.source) if keyed else task_of(whole)
+        source = fingerprint(task_of(whole).site.source)
         days = split_by_day(whole) if by_day else {None: whole}
         for day, scenario in days.items():
             task = task_of(scenario)
-            data = fingerprint(source, task.site.grid, task.base, task.allow_shortfall, scenario.sessions) if keyed else ""
+            data = fingerprint(source, task.site.grid, task.base, task.allow_shortfall, scenario.sessions)
             for name, policy in policies.items():
                 forecast = None
                 if policy == "forecast":
                     forecast = forecast_for(day, days) if by_day else Forecast.learning()
                 for solver in solvers:
                     names = {"scenario": label, "day": day, "policy": name, "solver": solver}
-                    case = _Case(names, scenario, policy, forecast, cost, terms)
-                    yield replace(case, key=fingerprint(names, data, setting, policy, forecast)) if keyed else case
+                    key = fingerprint(names, data, setting, policy, forecast)
+                    yield _Case(names, scenario, policy, forecast, cost, terms, key)
 
 
 def _run_all(cases: Mapping[int, _Case], jobs: int, dask: Any) -> Iterator[tuple[int, Row]]:

@@ -66,9 +66,7 @@ def as_json(orient, **options):
 
 def date_and_clock(frame):
     for name, times in frame.select_dtypes("datetime").items():
-        frame = frame.drop(columns=name).assign(
-            **{f"{name} date": times.dt.date, f"{name} time": times.dt.time}
-        )
+        frame = frame.drop(columns=name).assign(**{f"{name} date": times.dt.date, f"{name} time": times.dt.time})
     return frame
 
 
@@ -107,9 +105,7 @@ FORMS = {
     **{name: encoded(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     "titles": lambda frame: f"Energy report\nSite,Lyon\nExported,2024-06-01 10:00\n\n{csv(frame)}",
     "separator hint": lambda frame: f"sep=;\n{csv(frame, sep=';')}",
-    "comments": lambda frame: (
-        "# start, end, energy, time\n" + csv(frame).replace("\n", '\n# a "note, here\n')
-    ),
+    "comments": lambda frame: "# start, end, energy, time\n" + csv(frame).replace("\n", '\n# a "note, here\n'),
     "commented header": lambda frame: f"# {csv(frame)}",
     "footer": lambda frame: f"{csv(frame)}\nTotal,51.5\nPrinted on 2024-06-01\n",
     "empty rows": lambda frame: csv(frame).replace("\n", "\n\n,,\n"),
@@ -136,9 +132,7 @@ FORMS = {
     "unix milliseconds": counted(lambda times: since_1970(times, "ms")),
     "date and clock": lambda frame: csv(date_and_clock(frame)),
     "zone in header": zone_in_header,
-    "zone in a note": lambda frame: (
-        "Time zone: Asia/Tokyo\n" + spelled("%Y-%m-%d %H:%M", "Asia/Tokyo")(frame)
-    ),
+    "zone in a note": lambda frame: "Time zone: Asia/Tokyo\n" + spelled("%Y-%m-%d %H:%M", "Asia/Tokyo")(frame),
     "zone in a column": lambda frame: spelled("%Y-%m-%d %H:%M", "Asia/Tokyo")(frame.assign(tz="Asia/Tokyo")),
 }
 

@@ -53,9 +53,7 @@ def test_solar_gives_its_energy(real_data, name, rows, kwh, digits, first, tz):
     assert not report.warnings and report.skipped.empty
 
 
-@pytest.mark.parametrize(
-    ("name", "stated"), [("pvgis_paris_20140115.csv", 75.9), ("ninja_nantes_2015.csv", 1)]
-)
+@pytest.mark.parametrize(("name", "stated"), [("pvgis_paris_20140115.csv", 75.9), ("ninja_nantes_2015.csv", 1)])
 def test_solar_is_scaled_from_its_stated_peak(real_data, name, stated):
     scaled, report = load_series(real_data / name, kwp=2 * stated)
     pd.testing.assert_series_equal(scaled, 2 * load_series(real_data / name)[0], rtol=1e-14)

@@ -13,9 +13,7 @@ PARIS = "Europe/Paris"
 def table(header, clocks, values=None, day="2024-05-13"):
     clocks = clocks.split()
     values = values or range(1, len(clocks) + 1)
-    return f"{header}\n" + "".join(
-        f"{day} {clock},{value}\n" for clock, value in zip(clocks, values, strict=True)
-    )
+    return f"{header}\n" + "".join(f"{day} {clock},{value}\n" for clock, value in zip(clocks, values, strict=True))
 
 
 def hourly(first, last, tz=None):
@@ -159,9 +157,7 @@ def test_doubled_hour_needs_a_zone_and_follows_file_order(save):
 
 
 def test_gap_in_the_first_pass_through_a_doubled_hour(save):
-    series, _ = load_series(
-        save(table("time,kW", "01:30 02:30 02:00 02:30 03:00", day="2024-10-27")), tz=PARIS
-    )
+    series, _ = load_series(save(table("time,kW", "01:30 02:30 02:00 02:30 03:00", day="2024-10-27")), tz=PARIS)
     np.testing.assert_array_equal(series, [1, np.nan, 2, 3, 4, 5])
 
 
@@ -198,9 +194,7 @@ def test_meter_readings_are_doubted(save):
     assert "meter readings" in report.warnings[0]
 
 
-@pytest.mark.parametrize(
-    ("title", "scaled", "basis"), [("Roof, 4 kWp", 2, "the 4 kWp"), ("Roof", 8, "1 kWp, as")]
-)
+@pytest.mark.parametrize(("title", "scaled", "basis"), [("Roof, 4 kWp", 2, "the 4 kWp"), ("Roof", 8, "1 kWp, as")])
 def test_kwp(save, title, scaled, basis):
     series, report = load_series(save(table(f"{title}\ntime,kW", "10:00 11:00", [1, 0])), kwp=8)
     assert series.tolist() == [scaled, 0] and basis in str(report.lines())

@@ -1,0 +1,47 @@
+"""Every Python example in the docs runs, and every link and command in them is real."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import evopt
+from evopt.cli.arguments import parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["evopt"] is evopt
+
+
+def test_links_and_commands():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+        for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+            if line.startswith("evopt "):
+                assert parser().parse_args(shlex.split(line, comments=True)[1:]).command
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in evopt.__all__ if f"`{name}" not in text or not hasattr(evopt, name)] == []
+
+
+def test_the_custom_term_takes_fifteen_lines_at_most():
+    (term,) = [block for block in blocks(ROOT / "docs" / "extending.md", "python") if "class RampLimit" in block]
+    assert len(term.splitlines()) <= 15
