@@ -60,6 +60,7 @@ def load(
         above, below = above + np.maximum(kw, 0), below + np.minimum(kw, 0)
     if len(names) > 1 and (below < base - 1e-6 * np.abs(above).max()).any():
         ax.stairs(schedule._outcome.load[shown], edges, baseline=None, color="black", label="total")
+        ax.fill([], [], facecolor="none", edgecolor="black", hatch="///", linewidth=0, label="discharging")
     if offline is not None:
         total = offline.total_load.reindex(task.slots).to_numpy()[shown]
         ax.stairs(total, edges, baseline=None, color="black", linewidth=1.4, linestyle="--", label="offline total")
