@@ -43,6 +43,8 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
 def as_profile(values: Any, name: str) -> "float | Floats | pd.Series":
     """A private copy of something that may vary by slot, before its grid is known."""
     array = as_floats(values, name)
+    if isinstance(values, pd.Series) and isinstance(values.index, pd.PeriodIndex):
+        values = values.to_timestamp()
     if isinstance(values, pd.Series) and isinstance(values.index, pd.DatetimeIndex):
         return pd.Series(array, index=values.index)
     return array if array.ndim else float(array)

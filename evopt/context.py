@@ -4,7 +4,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from evopt.arrays import Floats, Ints, Numbers
+from evopt.arrays import Floats, Ints, Numbers, as_floats
 from evopt.scenario import session_table
 from evopt.task import EXPECTED, Task
 
@@ -51,7 +51,7 @@ class Context:
     def column(self, name: str) -> Floats:
         """A numeric column of `sessions` for each entry; NaN where it is not given."""
         values = self.sessions[name] if name in self.sessions else self._task.fleet.column(name)
-        return pd.Series(values).to_numpy(dtype=float)[self.session]  # type: ignore[no-any-return]
+        return as_floats(pd.Series(values), name)[self.session]
 
     def per_slot(self, values: Numbers, name: str = "a term's series") -> Floats:
         """A number, one value per slot of the whole run, or a time series, on `slots`."""

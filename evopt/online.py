@@ -15,6 +15,7 @@ from evopt.replanning import Procedure, arrival_order
 from evopt.scenario import Scenario, task_of
 from evopt.schedule import Replans, Schedule, with_warnings
 from evopt.task import Task
+from evopt.validation import limit_error
 
 if TYPE_CHECKING:
     from evopt.models.plan import Term
@@ -42,6 +43,8 @@ def solve_online(
         for _ in progress(procedure.replay(task.fleet), "online", task.stop):
             pass
         outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
+        if outcome.caveats and not task.allow_shortfall:
+            raise limit_error(outcome.caveats)
     replay = partial(_replans, task, cost, route, forecast)
     return with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
 

@@ -117,7 +117,7 @@ class Operator:
             try:
                 newcomer = self._newcomer("quoted", departure, energy_kwh, arrival, columns)
                 outcome = self._procedure.trial(newcomer).outcome
-                quotes[departure] = outcome.prices()[row] if outcome.served[row] >= energy_kwh else np.nan
+                quotes[departure] = outcome.prices()[row] if outcome.served[row] >= newcomer.energy[0] else np.nan
             except InfeasibleError:
                 quotes[departure] = np.nan
         return pd.Series(quotes, name="price", dtype=float).rename_axis("departure")
@@ -126,6 +126,8 @@ class Operator:
         self, label: Hashable, departure: Any, energy_kwh: float, *, arrival: Any = None, **columns: Any
     ) -> float:
         """Admit a vehicle, re-plan, and return its CUP. If that raises an error, nothing has changed."""
+        if not isinstance(label, Hashable):
+            raise InputError(f"label must be text, a number or a tuple, not {label!r}")
         if label in self._tickets:
             raise InputError(f"session {label} has arrived before; give each session its own label")
         newcomer = self._newcomer(label, departure, energy_kwh, arrival, columns)
@@ -136,7 +138,7 @@ class Operator:
 
     def depart(self, label: Hashable) -> None:
         """A vehicle leaves early, drawing nothing in the current slot. Others leave on time by themselves."""
-        if label not in self._tickets:
+        if not isinstance(label, Hashable) or label not in self._tickets:
             raise InputError(f"session {label} never arrived")
         for row in np.flatnonzero(self._procedure.tickets == self._tickets[label]):
             self._procedure.release(int(row))
@@ -156,7 +158,7 @@ class Operator:
         procedure, fleet = self._procedure, self._nobody.join(*self._admitted)
         task = Task(self._site, fleet, 0, self._site.grid.size, True)
         outcome, gained = procedure.outcome(task, np.arange(len(fleet)))
-        unfinished = np.isin(np.arange(len(fleet)), [*self._left_early, *procedure.tickets])
+        unfinished = np.isin(np.arange(len(fleet)), [*self._left_early, *procedure.tickets, *procedure.let_down])
         outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
         task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)

@@ -7,7 +7,6 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.costs import Cost, curve_on
-from evopt.errors import InfeasibleError
 from evopt.forecast import Forecast
 from evopt.outlook import Outlook
 from evopt.routes import Route
@@ -39,6 +38,8 @@ class Procedure:
         self.load = site.base.copy()
         self.slot_prices = self.curve.window(0, site.grid.size).slope(self.load)
         self.notes: dict[str, None] = {}
+        self.let_down: set[int] = set()  # tickets whose promise an early departure has undone
+        self._disrupted = False
         self._replan: Replan | None = None
         self._rows = np.empty(0, np.int64)  # of the vehicles present in the re-plan in force
         self._drawn: list[tuple[int, Ints, Floats]] = []
@@ -53,7 +54,7 @@ class Procedure:
             expected = self.outlook.expected(self.now, fleet)
             fleet, first_need = fleet.join(expected), np.append(first_need, expected.need)
         stop = int(np.ceil(fleet.departure.max()))
-        task = Task(self.site, fleet, self.now, stop, self.allow_shortfall, self.load[: self.now])
+        task = Task(self.site, fleet, self.now, stop, self.allow_shortfall, self.load[: self.now], self._disrupted)
         return Replan(task, self.route.plan(task, self.curve.window(self.now, stop), first_need))
 
     def admit(self, newcomers: Fleet) -> None:
@@ -70,7 +71,7 @@ class Procedure:
         if self.present.rank[row] == NEW:
             self._settle(leaving)
         self._keep(~leaving)
-        self._replan = None
+        self._replan, self._disrupted = None, True
 
     def in_force(self) -> Replan:
         if self._replan is None:
@@ -85,7 +86,7 @@ class Procedure:
     def advance(self) -> None:
         if len(self.present):
             self._draw()
-        self.now += 1
+        self.now, self._disrupted = self.now + 1, False
         if (leaving := self.present.departure <= self.now).any():
             self._keep(~leaving)
         if self.outlook is not None:
@@ -108,19 +109,16 @@ class Procedure:
             flows[:, layout.pointer[rows] + slot - first[rows]] = drawn
         quotes = np.empty((3, self.admitted))
         quotes[:, row_of_ticket] = self.quotes()
-        power, load, notes = flows[0], self.load[: task.stop].copy(), list(self.notes)
+        power, load, troubles = flows[0], self.load[: task.stop].copy(), []
         cost = task.slot_hours * self.curve.window(0, task.stop).total(load)
         if terms := self.route.terms:
             from evopt.models import hindsight
 
-            troubles = hindsight.troubles(task, terms, power)
-            if troubles and not self.allow_shortfall:
-                raise InfeasibleError(f"{'; '.join(troubles)}; raise the limit, or pass shortfall='allow'")
-            cost, notes = cost + hindsight.term_cost(task, terms, power), notes + troubles
-        prices = self.slot_prices[: task.stop].copy()
-        outcome = Outcome(
-            self.route.name, power, load, quotes[0], quotes[1], quotes[2], prices, cost, notes=tuple(notes)
-        )
+            troubles = hindsight.troubles(task, terms, power, self.now)
+            cost += hindsight.term_cost(task, terms, power)
+        served, low, high = quotes
+        outcome = Outcome(self.route.name, power, load, served, low, high, self.slot_prices[: task.stop].copy(), cost)
+        outcome.notes, outcome.caveats = tuple(self.notes), tuple(troubles)
         return outcome, task.per_session(flows[1]) * task.slot_hours
 
     def replay(self, fleet: Fleet) -> Iterator[Replan | None]:
@@ -179,6 +177,9 @@ class Procedure:
         task, outcome, present = replan.task, replan.outcome, self.present
         if (new := present.rank == NEW).any():
             self._settle(new)
+        if task.disrupted and (broken := ~new & (outcome.served[self._rows] < present.need)).any():
+            self.let_down.update(self.tickets[broken].tolist())
+            self.notes["an early departure took away energy that had been promised to others"] = None
         power = gain = outcome.power[entries]
         if outcome.gain is None:
             need = np.maximum(present.need - power * task.slot_hours, 0.0)

@@ -44,6 +44,8 @@ class Scenario(Summarised):
             times = grid.positions(arrival), grid.positions(departure)
         else:
             grid, times = grid_of_base_load(source, step), (np.empty(0), np.empty(0))
+        if isinstance(max_kw, pd.Series):
+            max_kw = max_kw.reindex(sessions.index)
         columns = {name: sessions[name] for name in sessions.columns if name not in ("arrival", "departure")}
         fleet = validation.build_fleet(grid, sessions.index, *times, columns, max_kw, allow)
         self._hold(Site(grid, grid.per_slot(source, "base_load"), source, open_ended=True), fleet, allow)

@@ -96,6 +96,7 @@ class Task:
     stop: int
     allow_shortfall: bool
     past_load: Floats = field(default_factory=lambda: np.empty(0))
+    disrupted: bool = False  # a vehicle has just left early, so the last plan may no longer be possible
 
     @property
     def base(self) -> Floats:

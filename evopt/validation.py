@@ -1,6 +1,6 @@
 """Checks that turn users' sessions into a `Fleet` on a `Grid`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
 
@@ -154,6 +154,10 @@ def shortfall_error(labels: pd.Index, missing: Floats, cause: str, slots: pd.Ind
         dict(zip(labels, missing.tolist(), strict=True)),
         [] if slots is None else list(slots),
     )
+
+
+def limit_error(troubles: Iterable[str]) -> InfeasibleError:
+    return InfeasibleError(f"{'; '.join(troubles)}; raise the limit, or pass shortfall='allow'")
 
 
 def _spread(values: Any, name: str, count: int) -> Any:

@@ -114,3 +114,9 @@ def test_fairness_by_hand():
 def test_expected_arrivals_never_count_as_load():
     crowd = Forecast.from_table(pd.DataFrame({"arrival": [1], "departure": [3], "energy_kwh": [10]}))
     assert solve_online(Scenario.from_arrays([0], [3], [0], [0] * 3), forecast=crowd).total_load.tolist() == [0] * 3
+
+
+def test_an_expected_arrival_is_not_relied_on_to_absorb_an_export():
+    crowd = Forecast.from_table(pd.DataFrame({"arrival": [1], "departure": [2], "energy_kwh": [20]}))
+    scenario = Scenario.from_arrays([0], [2], [5], [0, -10])
+    assert_close(solve_online(scenario, terms=[SiteLimit(np.inf, 6)], forecast=crowd).total_load, [1, -6], 1e-6)

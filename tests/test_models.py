@@ -112,3 +112,12 @@ def test_an_embedded_model_never_returns_burnt_energy():
 def test_single_class_means_one():
     with pytest.raises(evopt.InputError, match="one class"):
         SingleClassModel(Scenario.from_arrays([0, 0], [1, 1], [1, 1], [0]))
+
+
+def test_terms_see_updated_data():
+    model = ArrivalModel(
+        Scenario.from_arrays([1], [3], [4], [9, 0, 0]), Quadratic(0, [0, 0, 1]), [evopt.DemandCharge(5)]
+    )
+    assert_close(model.solve().total_load, [4, 0], 1e-6)
+    model.update(base_load=[0, 0, 0])
+    assert_close(model.solve().total_load, [2, 2], 1e-6)

@@ -143,3 +143,15 @@ def test_plug_and_charge():
     assert schedule.power_matrix.toarray().tolist() == [[1, 2, 2, 0], [0, 2, 0, 0]]
     assert schedule.cost == 1 + 16 + 4 + 40
     assert schedule.verify().ok
+
+
+def test_an_early_departure_can_undo_a_promise_but_never_stops_the_clock():
+    operator = Operator([0, 0, 0], "1h", terms=[evopt.V2G(), SiteLimit(5)])
+    operator.arrive("helper", 3, 0, max_discharge_kw=5, max_kw=5), operator.arrive("taker", 2, 14, max_kw=7)
+    operator.advance()
+    operator.depart("helper")
+    operator.advance(), operator.advance()
+    with pytest.warns(evopt.EvoptWarning, match="early departure"):
+        schedule = operator.schedule()
+    assert schedule.shortfall["taker"] == pytest.approx(2)
+    assert schedule.verify().ok

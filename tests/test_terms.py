@@ -208,3 +208,43 @@ def test_verify_covers_built_in_terms(term, name):
     schedule = solve_offline(scenario, terms=[term])
     schedule.power_matrix.data[:] = [-6, 7]
     assert schedule.verify().residuals[name] > 0.1
+
+
+def test_a_limit_gives_way_only_where_it_must():
+    scenario = Scenario.from_arrays([1], [4], [2], [20, 0, 20, 0], shortfall="allow", max_discharge_kw=11)
+    with pytest.warns(evopt.EvoptWarning, match="by up to 5 kW in slots 0$"):
+        schedule = solve_offline(scenario, Quadratic(0), terms=[V2G(), SiteLimit(15)])
+    assert schedule.total_load[2] <= 15 + 1e-6
+
+
+def test_burning_energy_cannot_keep_an_export_limit():
+    def scenario(shortfall):
+        battery = {"max_discharge_kw": 11, "capacity_kwh": 50, "initial_kwh": 50}
+        return Scenario.from_arrays([0], [1], [0], [-6.5], max_kw=11, shortfall=shortfall, **battery)
+
+    terms = [V2G(0.9), SiteLimit(np.inf, 6)]
+    with pytest.raises(evopt.InfeasibleError, match="export limit by up to 0.5 kW"):
+        solve_offline(scenario("raise"), terms=terms)
+    with pytest.warns(evopt.EvoptWarning):
+        assert_close(solve_offline(scenario("allow"), terms=terms).total_load, [-6.5], 1e-6)
+
+
+@solvers
+@pytest.mark.parametrize("terms", [[], [SiteLimit(1e12, 1e9)]])
+def test_a_huge_limit_is_no_limit(solver, terms):
+    schedule = solve_offline(Scenario.from_arrays([0], [2], [4], [0, 0], max_kw=1e9), solver=solver, terms=terms)
+    assert_close(schedule.total_load, [2, 2], 1e-6)
+
+
+def test_a_cone_constraint_holds_while_a_linear_cost_is_flattened():
+    floor = Custom(lambda plan: plan.add_constraint("room", cp.NonNeg(4 - plan.total_load)))
+    schedule = solve_offline(Scenario.from_arrays([0], [2], [5], [0, 0]), Quadratic(0, [1, 3]), terms=[floor])
+    assert_close(schedule.total_load, [4, 1], 1e-6)
+
+
+@pytest.mark.parametrize("exponent", [1.5, 3])
+def test_a_functions_hidden_domain_does_not_move_a_price(exponent):
+    heat = Custom(lambda plan: plan.add_cost(cp.sum(cp.power(plan.power, exponent))))
+    schedule = solve_offline(Scenario.from_arrays([0, 0], [2, 2], [6, 0], [0, 0]), terms=[heat])
+    assert schedule.cost == pytest.approx(18 + 2 * 3**exponent)
+    assert schedule.prices[1] == pytest.approx(6, abs=0.01)  # f′ of x^1.5 is a square root of the solver's error

@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality
+from cvxpy.constraints import Equality, Inequality
 
 from evopt.models.program import dual, is_linear, values
 
@@ -23,7 +23,9 @@ def optimal_face(problem: cp.Problem) -> list[cp.Constraint]:
             continue
         if not is_linear(constraint):
             face.append(constraint)
-            face += [pin for side in constraint.args if has_price(constraint) for pin in _pin_curved(side)]
+            for side in constraint.args if has_price(constraint) else ():
+                cone = not isinstance(constraint, Inequality) and not side.is_constant()
+                face += [side == side.value] if cone else _pin_curved(side)
             continue
         rows, now = cp.vec(constraint.expr, order="F"), values(constraint.expr)
         tight = isinstance(constraint, Equality) | (dual(constraint) > np.maximum(-now, _PRICELESS))

@@ -21,15 +21,20 @@ def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
     return float(total)
 
 
-def troubles(task: Task, terms: Sequence[Term], power: Floats) -> list[str]:
-    """What terms had to concede, also in slots that no plan covered."""
-    found, rounding = [], 1e-6 * np.abs(task.total_load(power)).max(initial=0.0)
-    for term in terms:
-        plan = plan_at(task, power, lenient=False)
-        plan._apply([term])
-        rules = [named.kept() for named in plan._constraints.values()] if plan._concessions else []
-        if any(not rule.variables() and np.max(rule.residual) > rounding for rule in rules):
-            found += plan._concessions
+def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -> list[str]:
+    """Where the terms' limits gave way in the first `slots_run` slots, also in those that no plan covered."""
+    plan, found = plan_at(task, power), []
+    plan._apply(terms)
+    rounding = 1e-6 * np.abs(task.total_load(power)).max(initial=0.0)
+    for concession in plan._concessions:
+        concession.give.value, given = np.zeros(len(task.base)), np.zeros(len(task.base))
+        for named in plan._constraints.values():
+            rule = named.constraint
+            gives_way = any(parameter is concession.give for parameter in rule.parameters())
+            if gives_way and not rule.variables() and rule.size == len(given):
+                given = np.maximum(given, rule.residual)
+        given = np.where((concession.most > 0) & (given > rounding) & (np.arange(len(given)) < slots_run), given, 0)
+        found += [concession.describe(given, task)] if given.any() else []
     return found
 
 

@@ -6,15 +6,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality
+from cvxpy.constraints import Equality, NonNeg, NonPos, Zero
+from scipy import sparse
 
-from evopt.arrays import Bools, Floats
+from evopt.arrays import Bools, Floats, Ints
 from evopt.certificate import Audit
 from evopt.context import Context
-from evopt.errors import InputError
-from evopt.task import Task
+from evopt.errors import InputError, listing
+from evopt.task import EXPECTED, Task
 
 RESERVED_NAMES = ("energy", "load")
+OUT_OF_REACH = 1e3  # times `unit_kw` for each entry: far more than all needs together could draw in one slot
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,25 @@ class Named:
         return comparison(self.constraint, self.constraint.expr[np.flatnonzero(self.where)])
 
 
+@dataclass(frozen=True, eq=False)
+class Concession:
+    trouble: str
+    most: Floats
+    give: Any
+
+    def describe(self, given: Floats, task: Task) -> str:
+        return f"{self.trouble} by up to {given.max():.6g} kW in slots {listing(task.slots[given > 0], 3)}"
+
+
 def comparison(constraint: cp.Constraint, expression: Any) -> cp.Constraint:
     """`expression` against 0, in the sense of `constraint`."""
     return expression == 0 if isinstance(constraint, Equality) else expression <= 0  # type: ignore[no-any-return]
+
+
+def summing(rows: Ints, count: int) -> sparse.csc_array:
+    """The matrix that adds each entry to its row."""
+    entries = len(rows)
+    return sparse.csc_array((np.ones(entries), rows, np.arange(entries + 1)), shape=(count, entries))
 
 
 class Plan(Context):
@@ -39,18 +57,21 @@ class Plan(Context):
     Attributes:
         power: A CVXPY vector of kW by entry.
         total_load: A CVXPY vector of kW by slot, base load included.
+        expected_load: The part of `total_load` that is only forecast, and so cannot be relied on.
         unit_kw: A typical vehicle's power, by which the model is scaled.
     """
 
-    def __init__(self, task: Task, power: Any, total_load: Any, unit_kw: float, lenient: bool) -> None:
+    def __init__(self, task: Task, power: Any, total_load: Any, unit_kw: float) -> None:
         super().__init__(task)
         self.power, self.total_load = power, total_load
-        self.unit_kw, self._lenient, self._term = unit_kw, lenient, "a term"
+        expected = np.flatnonzero(task.fleet.rank[self.session] == EXPECTED)
+        self.expected_load = summing(self.slot[expected], len(task.base)) @ power[expected] if len(expected) else 0.0
+        self.unit_kw, self._term = unit_kw, "a term"
         self._costs: list[Any] = []
         self._losses: list[Any] = []
         self._constraints: dict[str, Named] = {}
         self._repairs: list[Callable[[], list[cp.Constraint]]] = []
-        self._concessions: list[str] = []
+        self._concessions: list[Concession] = []
         self._notes: list[str] = []
 
     def variable(self, size: int | tuple[()] = ()) -> Any:
@@ -75,6 +96,9 @@ class Plan(Context):
         if name in self._constraints or name in RESERVED_NAMES:
             raise InputError(f"term {self._term} names a second constraint {name!r}; merge or rename them")
         self._require_convex(constraint, constraint.is_dcp(), f"constraint {name!r}")
+        if isinstance(constraint, NonNeg | NonPos | Zero):
+            side = -constraint.args[0] if isinstance(constraint, NonNeg) else constraint.args[0]
+            constraint = side == 0 if isinstance(constraint, Zero) else side <= 0
         if where is None or where.any():
             self._constraints[name] = Named(constraint, where)
 
@@ -87,13 +111,18 @@ class Plan(Context):
         """After each solve, `repair()` returns constraints that rule out an unacceptable answer, or none."""
         self._repairs.append(repair)
 
-    def concede(self, trouble: str) -> bool:
-        """Report a `trouble` that may make the term impossible. True means that the term should give way.
+    def concede(self, trouble: str, most_kw: Floats) -> Any:
+        """Let a limit give way by up to `most_kw` in each slot, for the reason `trouble`. Returns the kW it does.
 
-        That happens only if the model is otherwise infeasible and shortfall is allowed.
+        That is 0 unless the model is otherwise infeasible. It is then the least that will do, and a note, or
+        an `InfeasibleError` where shortfall is not allowed.
         """
-        self._concessions.append(trouble)
-        return self._lenient
+        if not most_kw.any():
+            return 0.0
+        decided = self.power.is_constant() and self.total_load.is_constant()
+        give = cp.Parameter(len(most_kw), value=most_kw / self.unit_kw) if decided else cp.Variable(len(most_kw))
+        self._concessions.append(Concession(trouble, most_kw, give))
+        return self.unit_kw * give
 
     def note(self, text: str) -> None:
         """Add a line to `schedule.notes`."""
@@ -151,10 +180,10 @@ class Term:
             audit.duals = None
 
 
-def plan_at(task: Task, power: Floats, *, lenient: bool = True) -> Plan:
+def plan_at(task: Task, power: Floats) -> Plan:
     """A plan whose powers are already decided, on which a term's cost can be read off."""
     unit_kw = float(np.abs(power).max(initial=0.0)) or 1.0
-    return Plan(task, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw, lenient)
+    return Plan(task, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw)
 
 
 def checked_terms(terms: Any) -> tuple[Term, ...]:

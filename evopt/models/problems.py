@@ -15,7 +15,6 @@ from evopt.errors import InputError, SolverError
 from evopt.models import route
 from evopt.models.plan import Term, checked_terms
 from evopt.models.program import Program, units
-from evopt.models.shortfall import Blocked, settle_needs
 from evopt.models.solvers import Solver, breach
 from evopt.scenario import Scenario, task_of
 from evopt.schedule import Schedule, with_warnings
@@ -33,7 +32,8 @@ class _Model:
         self._build(task)
 
     def _build(self, task: Task) -> None:
-        self._program, self._served = route.prepared(Program(task, self._curve, self._terms))
+        program = Program(task, self._curve, self._terms)
+        self._program, self._served = program, route.servable(program)
         self._repairs: list[cp.Constraint] = []
         self._problem: cp.Problem | None = None
         self._solved: tuple[Any, Schedule] | None = None
@@ -78,35 +78,26 @@ class _Model:
     def update(self, energy_kwh: "Numbers | None" = None, base_load: "Numbers | None" = None) -> None:
         """Set new needs, or a new base load for the whole grid, keeping the compiled model.
 
-        It is rebuilt only if the size of the data changes a thousandfold, or a term has to give way.
+        It is rebuilt if the data change size a thousandfold, or if it has terms, which may have read the old data.
         """
-        task = _with_data(self._program.task, energy_kwh, base_load)
-        program, former = self._program, self._program.task
+        program = self._program
+        task = _with_data(program.task, energy_kwh, base_load)
         drift = np.array(units(task, self._curve)) / (program.unit_kw, program.unit_price)
-        if program.lenient or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
+        if self._terms or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
             self._build(task)
-            return
-        kept_need = program.need.value
-        try:
+        else:
             program.load(task, self._curve)
-            served = settle_needs(program) if self._terms else task.fleet.need
-        except Exception as error:
-            program.load(former, self._curve)
-            program.need.value = kept_need
-            if not isinstance(error, Blocked):
-                raise
-            self._build(task)
-            return
-        self._served, self._solved, self._outdated = served, None, self._stamp()
-        if self._repairs:
-            self._repairs, self._problem = [], None
+            self._served, self._solved, self._outdated = task.fleet.need, None, self._stamp()
 
     def solve(self, solver: str = "CLARABEL", **options: Any) -> Schedule:
         """Solve with any installed CVXPY solver, passing it `options`."""
         chosen = Solver.named(solver, options)
+        settled = [(parameter, parameter.value) for parameter in (self._program.need, *self._program.given)]
         try:
             outcome = route.solve(self._program, self._served, chosen, reusable=True)
         finally:
+            for parameter, value in settled:  # a repair may have changed them
+                parameter.value = value
             self._outdated = self._stamp()
         self._solved = (self._outdated, Schedule(self._program.task, outcome, self._curve, self._terms, self._kind))
         return with_warnings(self._solved[1])
@@ -208,10 +199,15 @@ def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Numbers | N
         energy_kwh = energy_kwh.reindex(fleet.labels)
     if energy_kwh is not None:
         columns = fleet.columns | {"energy_kwh": energy_kwh, "max_kw": fleet.max_kw}
-        arrival = np.maximum(fleet.arrival, task.start)
+        former, arrival = fleet, np.maximum(fleet.arrival, task.start)
         fleet = validation.build_fleet(
             site.grid, fleet.labels, arrival, fleet.departure, columns, None, task.allow_shortfall
         )
+        # Whatever an earlier arrival no longer needs is in its battery.
+        gained = np.where(
+            former.arrival < task.start, np.maximum(former.delivered + former.energy - fleet.energy, 0), 0
+        )
+        fleet = replace(fleet, arrival=former.arrival, delivered=gained)
     if base_load is not None:
         source = as_profile(base_load, "base_load")
         site = replace(site, base=site.grid.per_slot(source, "base_load"), source=source)

@@ -9,22 +9,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions.canonicalization import Canonicalization
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as PIECEWISE_LINEAR
-from scipy import sparse
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Floats
 from evopt.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.errors import InputError
-from evopt.models.plan import Named, Plan, Term, comparison
+from evopt.models.plan import OUT_OF_REACH, Named, Plan, Term, comparison, summing
 from evopt.task import Task
-
-
-def summing(rows: Ints, count: int) -> sparse.csc_array:
-    """The matrix that adds each entry to its row."""
-    entries = len(rows)
-    return sparse.csc_array((np.ones(entries), rows, np.arange(entries + 1)), shape=(count, entries))
 
 
 def units(task: Task, curve: Curve) -> tuple[float, float]:
@@ -50,19 +44,34 @@ def is_linear(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, Equality | Inequality) and bool(constraint.expr.is_affine())
 
 
+class _Epigraphs(Canonicalization):
+    """Also writes out the domain of a function such as x³, whose hidden x ≥ 0 would take over a bound's dual."""
+
+    def canonicalize_expr(self, expr: Any, args: list[Any], canonicalize_params: bool = True) -> Any:
+        if (
+            isinstance(expr, Power)
+            and expr.is_atom_convex()
+            and expr.is_incr(0)
+            and expr._domain()
+            and not expr.is_constant()
+        ):
+            above = cp.Variable(args[0].shape, nonneg=True)
+            domain = [args[0] >= 0] if args[0].is_affine() else []
+            return expr.copy([above]), [args[0] <= above, *domain]
+        return super().canonicalize_expr(expr, args, canonicalize_params)
+
+
 class Program:
     """One variable per plugged-in slot, and one per slot for their sum.
 
     A `lean` program keeps the power bounds on the variable, which is faster but hides their duals.
     """
 
-    def __init__(
-        self, task: Task, curve: Curve, terms: Sequence[Term], *, lean: bool = False, lenient: bool = False
-    ) -> None:
-        self.task, self.curve, self.terms, self.lenient = task, curve, terms, lenient
+    def __init__(self, task: Task, curve: Curve, terms: Sequence[Term], *, lean: bool = False) -> None:
+        self.task, self.curve, self.terms = task, curve, terms
         self.unit_kw, self.unit_price = units(task, curve)
         layout, slots = task.layout, len(task.base)
-        bounds = [0, task.power_limits() / self.unit_kw] if lean and len(layout.slot) else None
+        bounds = [0, self._scaled_bound(task.power_limits())] if lean and len(layout.slot) else None
         self.share = cp.Variable(len(layout.slot), name="power", bounds=bounds)
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
@@ -71,7 +80,7 @@ class Program:
         self.load(task, curve)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
-        self.plan = Plan(task, self.power, self.total_load, self.unit_kw, lenient)
+        self.plan = Plan(task, self.power, self.total_load, self.unit_kw)
         self.plan._apply(terms)
         self.gain = self.share
         for loss in self.plan._losses:
@@ -84,6 +93,8 @@ class Program:
             self._add_bounds()
         self.named = {name: self._add_named(named) for name, named in self.plan._constraints.items()}
         self.term_cost: Any = sum(self._made_linear(cost) for cost in self.plan._costs)
+        self.given = [cp.Parameter(slots, value=np.zeros(slots)) for _ in self.plan._concessions]
+        self.holds = [c.give == given for c, given in zip(self.plan._concessions, self.given, strict=True)]
         self.variable_cost = self._site_cost() + self.term_cost
         self._add_sign_rules()
         self.objective = self.variable_cost + self._fixed_cost
@@ -92,7 +103,7 @@ class Program:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return [self.energy, *self.rules]
+        return [self.energy, *self.holds, *self.rules]
 
     def load(self, task: Task, curve: Curve) -> None:
         """Set the needs and base load, for the stays this program was built on."""
@@ -110,8 +121,9 @@ class Program:
             self._slope.value = smooth.slope(task.base)
 
     def read_power(self) -> Floats:
-        """The solver's power in kW, with its rounding past the bounds removed."""
-        return np.clip(self.unit_kw * values(self.share), self.plan.min_kw, self.plan.max_kw)
+        """The solver's power in kW, with its rounding about 0 and past the bounds removed."""
+        share = values(self.share)
+        return np.clip(self.unit_kw * np.where(np.abs(share) < 1e-12, 0.0, share), self.plan.min_kw, self.plan.max_kw)
 
     def read_duals(self, unit_cost: float) -> dict[str, Floats]:
         """Duals in the user's units, from a solve whose objective was divided by `unit_cost`."""
@@ -150,12 +162,17 @@ class Program:
                 cost += (hours * self.unit_kw * curve.spread[dearer]) @ export
         return cost
 
+    def _scaled_bound(self, kw: Floats) -> Floats:
+        """A huge number that stands for "no limit" becomes infinite, as it would wreck a solver's scaling."""
+        scaled = kw / self.unit_kw
+        return np.where(np.abs(scaled) > OUT_OF_REACH * len(kw), np.copysign(np.inf, scaled), scaled)
+
     def _add_bounds(self) -> None:
-        for sign, bound in ((-1, self.plan.min_kw), (1, self.plan.max_kw)):
+        for sign, bound in ((-1, self._scaled_bound(self.plan.min_kw)), (1, self._scaled_bound(self.plan.max_kw))):
             finite = np.isfinite(bound)
             if finite.any():
                 share = self.share if finite.all() else self.share[np.flatnonzero(finite)]
-                self.rules.append(sign * share <= sign * bound[finite] / self.unit_kw + self.ease)
+                self.rules.append(sign * share <= sign * bound[finite] + self.ease)
 
     def _add_named(self, named: Named) -> Named:
         constraint = named.kept()
@@ -169,7 +186,7 @@ class Program:
         """Write out abs, max and their kin as constraints, so that the duals of their kinks can be read."""
         if expression.is_affine():
             return expression
-        linear, rules = Canonicalization(PIECEWISE_LINEAR).canonicalize_tree(expression)
+        linear, rules = _Epigraphs(PIECEWISE_LINEAR).canonicalize_tree(expression)
         self.rules += [comparison(rule, rule.expr / self.unit_kw) for rule in rules]
         return linear
 

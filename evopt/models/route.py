@@ -8,16 +8,17 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.costs import Curve, QuadraticCurve, SmoothCurve
-from evopt.errors import SolverError
+from evopt.errors import InfeasibleError, SolverError
 from evopt.merit import merit_order
 from evopt.models.dual_range import dual_moves
 from evopt.models.face import optimal_face
 from evopt.models.plan import Term, comparison
 from evopt.models.program import Program, is_linear, values
-from evopt.models.shortfall import Blocked, settle_needs
+from evopt.models.shortfall import conceded, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
-from evopt.task import EXPECTED, Outcome, Task
+from evopt.task import Outcome, Task
 
+_REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
 _NEWTON_STEPS = 40
 _EASES = (0.0, 1e-10, 1e-9, 1e-8)  # of a typical vehicle's power
 
@@ -35,50 +36,51 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], solver: Solver) -> Out
         nothing = np.empty(0)
         return Outcome(solver.name, nothing, nothing, nothing, nothing, nothing, nothing, 0.0)
     lean = not terms and not _has_kinks(curve) and not _is_linear(curve)
-    return solve(*prepared(Program(task, curve, terms, lean=lean)), solver)
+    program = Program(task, curve, terms, lean=lean)
+    return solve(program, servable(program), solver)
 
 
-def prepared(program: Program) -> tuple[Program, Floats]:
-    """The program, or a lenient twin if a term has to give way, with the kWh that can be served."""
-    task = program.task
-    if not program.terms:
-        return program, task.fleet.need
-    try:
-        return program, settle_needs(program)
-    except Blocked:
-        # A forecast looks at slots that the run may never reach, so trouble there is not yet an error.
-        may_give_way = task.allow_shortfall or (task.fleet.rank == EXPECTED).any()
-        if program.lenient or not (may_give_way and program.plan._concessions):
-            raise
-    return prepared(Program(task, program.curve, program.terms, lenient=True))
+def servable(program: Program) -> Floats:
+    return settle_needs(program) if program.terms else program.task.fleet.need
 
 
 def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = False) -> Outcome:
-    problem, notes = program.problem, []
+    problem, repairs, resettled = program.problem, list[cp.Constraint](), False
     _run(program, problem, solver, reusable)
-    bound = float(problem.objective.value)
+    cost = bound = float(problem.objective.value)
     prices = relaxed_prices = read_prices(program, problem.constraints, program.unit_cost)
     while True:
-        cost = float(problem.objective.value)
         if _is_linear(program.curve):
             solver.run(cp.Problem(_roughness(program), optimal_face(problem)))
-        if not (repairs := needed_repairs(program)):
+        if not (more := needed_repairs(program)):
             break
-        problem = cp.Problem(problem.objective, problem.constraints + repairs)
-        try:
-            _run(program, problem, solver, False)
-        except NotOptimal as error:
-            raise SolverError(f"no answer acceptable to the terms was found: {error}") from error
-        prices = read_prices(program, problem.constraints, program.unit_cost)
-    if cost - bound > 1e-8 * max(1.0, abs(bound)):
-        notes.append(
-            "optimality is unproven: the relaxed optimum had to be repaired (it charged and discharged at "
-            f"once, or broke a term's rule), and a better schedule may cost up to "
-            f"{(cost - bound) * program.unit_cost:.6g} less"
+        repairs += more
+        # The relaxed model may have met a limit only by what the repairs now rule out.
+        before = served, conceded(program)
+        served = _settle_repaired(program, repairs)
+        resettled |= conceded(program) != before[1] or not np.allclose(served, before[0], rtol=1e-6, atol=0)
+        problem = cp.Problem(problem.objective, program.constraints + repairs)
+        _run(program, problem, solver, False)
+        cost, prices = float(problem.objective.value), read_prices(program, problem.constraints, program.unit_cost)
+    caveats = []
+    if resettled or cost - bound > 1e-8 * max(1.0, abs(bound)):
+        better = (
+            "deliver more or give way less"
+            if resettled
+            else f"cost up to {(cost - bound) * program.unit_cost:.6g} less"
         )
-    outcome = read_outcome(program, served, prices if notes else relaxed_prices, solver.name, notes)
+        caveats = [f"optimality is unproven: {_REPAIRED}, and a better schedule may {better}"]
+    outcome = read_outcome(program, served, prices if caveats else relaxed_prices, solver.name, caveats)
     outcome.solver_seconds = getattr(program.problem.solver_stats, "solve_time", None) or np.nan
     return outcome
+
+
+def _settle_repaired(program: Program, repairs: list[cp.Constraint]) -> Floats:
+    try:
+        return settle_needs(program, repairs)
+    except InfeasibleError as error:
+        reason = f"This is after {_REPAIRED}; another repair might be feasible"
+        raise InfeasibleError(f"{error}. {reason}", error.shortfall, error.slots) from None
 
 
 def needed_repairs(program: Program) -> list[cp.Constraint]:
@@ -111,7 +113,6 @@ def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, 
     load = task.total_load(power)
     cost = task.slot_hours * program.curve.total(load) + (float(program.term_cost.value) if plan._costs else 0.0)
     gain = power + program.unit_kw * values(program.gain - program.share) if program.terms else None
-    conceded = plan._concessions if program.lenient else ()
     return Outcome(
         solver,
         power,
@@ -124,7 +125,7 @@ def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, 
         gain,
         prices.duals,
         tuple(plan._notes),
-        (*conceded, *caveats),
+        (*conceded(program), *caveats),
         not caveats,
     )
 

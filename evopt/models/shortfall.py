@@ -3,6 +3,9 @@
 Solvers call a need slightly beyond reach "optimal", so this is never left to the main solve.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -11,79 +14,112 @@ from evopt.errors import InfeasibleError, listing
 from evopt.models.face import has_price, optimal_face
 from evopt.models.program import Program, dual, values
 from evopt.models.solvers import NotOptimal, auxiliary
-from evopt.task import NEW, PROMISED
-from evopt.validation import shortfall_error
+from evopt.task import EXPECTED, NEW, PROMISED
+from evopt.validation import limit_error, shortfall_error
 
 _ROUNDING = 1e-7  # in the program's units
 
 
-class Blocked(InfeasibleError):
-    """The terms cannot be met however little the newcomers are given."""
-
-
-def settle_needs(program: Program) -> Floats:
+def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> Floats:
     """Lower the program's needs to what can be delivered, and return the kWh that each session is served.
 
-    Promises come first, then newcomers, then expected arrivals. Each rank gets the most that is possible in
-    all. Within it, Σ missing²/need is least, so sessions that compete miss the same fraction of their need.
+    Limits come first, then promises, then newcomers, then expected arrivals. Each rank gets the most that is
+    possible in all. Within it, Σ missing²/need is least, so sessions that compete miss the same fraction.
     """
     task, rank = program.task, program.task.fleet.rank
     unit_kwh = program.unit_kw * task.slot_hours
     need = task.fleet.need / unit_kwh
-    # A promise may give way only by the rounding that the last plan left in it.
+    # A promise gives way only by the rounding that the last plan left in it, unless a departure has undone it.
+    firm = (rank == PROMISED) & (not task.disrupted)
     least = np.where(rank == PROMISED, -10 * _ROUNDING, 0.0)
-    most = np.where(rank == PROMISED, 10 * _ROUNDING, need)
+    most = np.where(firm, -least, np.maximum(need, -least))
     program.ease.value = 0.0
-    missing, _ = _least_missing(program, need, least, most, np.ones(len(need), dtype=bool))
+    search = _Search(program, need, least, most, list(repairs))
+    missing = search.first_feasible()
     if np.abs(missing).sum() > _ROUNDING:
         for level in np.unique(rank):
             members = rank == level
-            missing, problem = _least_missing(program, need, least, most, members)
-            if level != PROMISED and missing[members].sum() > _ROUNDING:
+            missing, problem = search.least_missing(members)
+            if not firm[members].any() and missing[members].sum() > _ROUNDING:
                 colliding = np.abs(dual(program.balance)) > 1e-6
                 binding = [name for name, named in program.named.items() if has_price(named.constraint)]
                 if members.sum() > 1:
                     least[members] = np.clip(_fair_shares(problem, need, members), 0, most[members])
-                    missing, _ = _least_missing(program, need, least, most, members)
-                if level == NEW and not task.allow_shortfall:
+                    missing, _ = search.least_missing(members)
+                if level == NEW and not (task.allow_shortfall or task.disrupted):
                     short = members & (missing > _ROUNDING)
                     cause = listing(binding) if binding else "the power bounds and losses"
-                    cause += "".join(f" ({trouble})" for trouble in program.plan._concessions)
+                    cause += "".join(f" ({c.describe(c.most, task)})" for c in program.plan._concessions)
                     raise shortfall_error(
                         task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding]
                     )
             least[members] = missing[members]
             most[members] = missing[members] + 1e-9
     program.need.value = need - missing
-    given_up = (missing > _ROUNDING) & (rank != PROMISED)
+    given_up = (missing > np.where(rank == PROMISED, 10 * _ROUNDING, _ROUNDING)) & ~firm
     served = np.where(need - missing > _ROUNDING, need - missing, 0.0) * unit_kwh
     return np.where(given_up, served, task.fleet.need)
 
 
-def _least_missing(
-    program: Program, need: Floats, least: Floats, most: Floats, members: Bools
-) -> tuple[Floats, cp.Problem]:
-    missing = cp.Variable(len(need), name="missing")
-    rules = [program.received + missing == need, missing >= least, missing <= most]
-    total = members @ missing
-    if len(either_way := np.flatnonzero(members & (least < 0))):
-        surplus = cp.Variable(len(either_way))
-        rules += [surplus >= 0, surplus >= -missing[either_way]]
-        total += 2 * cp.sum(surplus)
-    problem = cp.Problem(cp.Minimize(total), rules + program.rules)
-    try:
-        auxiliary(problem).run(problem)
-    except NotOptimal as error:
-        if "infeasible" not in error.status:
-            raise
-        troubles = program.plan._concessions
-        if troubles and not program.lenient:
-            raise Blocked(f"{'; '.join(troubles)}; raise the limit, or pass shortfall='allow'") from None
-        raise Blocked(
-            f"the constraints ({listing(program.named) or 'power bounds'}) cannot be met from slot "
-            f"{program.task.slots[0]} on, however little newcomers are given; loosen them"
-        ) from None
-    return np.clip(values(missing), least, most), problem
+def conceded(program: Program) -> list[str]:
+    """Where the terms have had to give way."""
+    amounts = [np.where(values(given) > _ROUNDING, values(given) * program.unit_kw, 0) for given in program.given]
+    pairs = zip(program.plan._concessions, amounts, strict=True)
+    return [concession.describe(kw, program.task) for concession, kw in pairs if kw.any()]
+
+
+class _Search:
+    """Linear programs over what each session misses, which stays between `least` and `most`."""
+
+    def __init__(
+        self, program: Program, need: Floats, least: Floats, most: Floats, repairs: list[cp.Constraint]
+    ) -> None:
+        self._program, self._need, self._least, self._most = program, need, least, most
+        self._rules = program.rules + repairs
+        self._missing = cp.Variable(len(need), name="missing")
+
+    def first_feasible(self) -> Floats:
+        """The least missing in all, once the terms have given way as far as they must."""
+        program, task, everyone = self._program, self._program.task, np.ones(len(self._need), dtype=bool)
+        try:
+            return self.least_missing(everyone)[0]
+        except InfeasibleError:
+            if not program.given:
+                raise
+        gives = [concession.give for concession in program.plan._concessions]
+        rules = [r for c in program.plan._concessions for r in (c.give >= 0, c.give <= c.most / program.unit_kw)]
+        self._minimise(sum(cp.sum(give) for give in gives), rules)
+        for given, give in zip(program.given, gives, strict=True):
+            given.value = np.maximum(values(give), 0)
+        # A forecast looks at slots that the run may never reach, so trouble there is not yet an error.
+        excused = task.allow_shortfall or task.disrupted or (task.fleet.rank == EXPECTED).any()
+        if (troubles := conceded(program)) and not excused:
+            raise limit_error(troubles)
+        return self.least_missing(everyone)[0]
+
+    def least_missing(self, members: Bools) -> tuple[Floats, cp.Problem]:
+        total, rules = members @ self._missing, list(self._program.holds)
+        if len(either_way := np.flatnonzero(members & (self._least < 0))):
+            surplus = cp.Variable(len(either_way))
+            rules += [surplus >= 0, surplus >= -self._missing[either_way]]
+            total += 2 * cp.sum(surplus)
+        problem = self._minimise(total, rules)
+        return np.clip(values(self._missing), self._least, self._most), problem
+
+    def _minimise(self, total: Any, rules: list[cp.Constraint]) -> cp.Problem:
+        program, missing = self._program, self._missing
+        own = [program.received + missing == self._need, missing >= self._least, missing <= self._most]
+        problem = cp.Problem(cp.Minimize(total), own + rules + self._rules)
+        try:
+            auxiliary(problem).run(problem)
+        except NotOptimal as error:
+            if "infeasible" not in error.status:
+                raise
+            raise InfeasibleError(
+                f"the constraints ({listing(program.named) or 'power bounds'}) cannot be met from slot "
+                f"{program.task.slots[0]} on, however little newcomers are given; loosen them"
+            ) from None
+        return problem
 
 
 def _fair_shares(most_delivered: cp.Problem, need: Floats, members: Bools) -> Floats:

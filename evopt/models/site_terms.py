@@ -7,8 +7,8 @@ import numpy as np
 from evopt.arrays import Floats, Numbers, as_floats, as_number, as_profile
 from evopt.certificate import Audit
 from evopt.context import Context
-from evopt.errors import InputError, listing
-from evopt.models.plan import Plan, Term
+from evopt.errors import InputError
+from evopt.models.plan import OUT_OF_REACH, Plan, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +34,18 @@ class SiteLimit(Term):
     def apply(self, plan: Plan) -> None:
         for side, sign, limit in self._sides(plan):
             excess = sign * plan.base_load - limit
-            if (excess > 0).any() and plan.concede(
-                f"the base load alone breaks the site's {side} limit by up to {excess.max():.6g} kW "
-                f"in slots {listing(plan.slots[excess > 0], 3)}"
-            ):
-                limit = np.maximum(limit, sign * plan.base_load)
-            finite = np.isfinite(limit)
-            plan.add_constraint(f"{side}_limit", sign * plan.total_load <= np.where(finite, limit, 0), finite)
+            give = plan.concede(f"the base load alone breaks the site's {side} limit", np.maximum(excess, 0))
+            # An expected arrival may never come, so it cannot be what absorbs an export.
+            load = plan.total_load if side == "import" else plan.expected_load - plan.total_load
+            near = excess >= -OUT_OF_REACH * plan.unit_kw * len(plan.slot)
+            plan.add_constraint(f"{side}_limit", load <= np.where(near, limit, 0) + give, near)
 
     def check(self, audit: Audit) -> None:
         for side, sign, limit in self._sides(audit):
             load = sign * audit.total_load
             audit.require(f"{side} limit", load - np.maximum(limit, sign * audit.base_load), audit.kw)
+            if side == "export" and audit.sessions["expected"].any():
+                audit.duals = None  # real and expected vehicles then see different prices
             if audit.duals is not None and f"{side}_limit" in audit.duals:
                 congestion = audit.duals[f"{side}_limit"] / audit.slot_hours
                 audit.surcharge += sign * congestion

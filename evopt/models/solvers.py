@@ -66,7 +66,7 @@ class Solver:
         if not isinstance(name, str) or name.upper() not in _installed():
             raise SolverError(
                 f"solver {name!r} is unknown or not installed; choose one of {', '.join(_installed())}"
-                ", or in solve_offline and solve_online also 'auto' or 'explicit'"
+                ", or leave the default"
             )
         return cls(name.upper(), options)
 
@@ -90,13 +90,13 @@ class Solver:
                 tried.append(options)
         raise NotOptimal(
             f"{self.name} ended with status {status!r}, not optimal; "
-            "allow it more iterations, pass other tolerances, or name another solver",
+            "name another solver, or in Python pass it more iterations or other tolerances",
             status,
         )
 
     def _attempt(self, problem: cp.Problem, options: dict[str, Any]) -> str:
-        with warnings.catch_warnings():
-            # The status says the same, and becomes an error.
+        with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
+            # A run that stalls or diverges says so in its status, which becomes an error.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             try:
                 problem.solve(solver=self.name, **options)

@@ -1,6 +1,7 @@
 """Vehicle-to-grid: the built-in term that lets vehicles discharge."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -70,7 +71,7 @@ class V2G(Term):
         plan.add_constraint(
             "discharge_limit", discharge <= np.where(np.isfinite(most), most, 0), ~limited & np.isfinite(most)
         )
-        plan.add_repair(lambda: _choose_directions(charge, discharge, gain, 1e-7 * plan.unit_kw))
+        plan.add_repair(partial(_choose_directions, charge, discharge, gain, 1e-7 * plan.unit_kw))
 
     def check(self, audit: Audit) -> None:
         most = _allow_discharge(audit)

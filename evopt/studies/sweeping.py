@@ -72,6 +72,7 @@ def sweep(
     if not isinstance(jobs, int) or jobs == 0:
         raise InputError(f"jobs must be a number of processes, or -1 for one per core, not {jobs!r}")
     journal = None if save is None else Journal(Path(save))
+    terms = tuple(terms) if isinstance(terms, Iterator) else terms
     solvers = [solvers] if isinstance(solvers, str) else list(solvers)
     cases = list(_cases(_labelled(scenarios), _named(policies), solvers, cost, terms, by_day))
     saved = {} if journal is None else journal.rows
