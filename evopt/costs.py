@@ -151,6 +151,7 @@ def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
     if (dearer := spread[: grid.size] < 0).any():
         raise InputError(
             f"the cost is non-convex: export is paid more than import costs in slots "
-            f"{listing(grid.labels()[dearer])}; lower sell to b at most"
+            f"{listing(grid.labels()[dearer])}; keep the sell price at or below the tariff b, "
+            f"which falls to {np.min(buy):g}"
         )
     return QuadraticCurve(cost.a, buy, np.maximum(spread, 0) if spread.any() else None)

@@ -52,7 +52,7 @@ class _Notice(event.Listener):
     def on_start(self, event: Any) -> None:
         if not self.given:
             self.given = True
-            print("evopt: compiling kernels on first use; later runs start at once", file=sys.stderr)
+            print("evopt: compiling kernels on first use; each is kept for later runs", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass

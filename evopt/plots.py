@@ -20,6 +20,7 @@ __all__ = ["daily", "fairness", "load", "power", "prices"]
 
 _BLUE, _GREY, _RED = "#3b7dbf", "#9a9a9a", "#c8503c"
 _MOST_BANDS = 10
+_LONGEST_NAME = 24
 _MOST_COLUMNS = 2_000
 _PRICE = "price (currency per kWh)"
 
@@ -38,11 +39,9 @@ def load(
     `between` is a first and a last slot to show.
     """
     ax, task, layout = _axes(ax, schedule, offline), schedule._task, schedule._task.layout
-    shown = task.slots.slice_indexer(*(between or (None, None)))
-    start, stop, _ = shown.indices(len(task.base))
+    start, stop = _window(schedule, between)
+    shown = slice(start, stop)
     edges, base = _positions(schedule, task.start + np.arange(start, stop + 1.0)), task.base[shown]
-    if stop <= start:
-        raise InputError("there is no slot to draw; check `between` against scenario.slots")
     if base.any():
         ax.stairs(base, edges, fill=True, color=_GREY, alpha=0.45, label="base load")
         ax.stairs(base, edges, baseline=None, color="#555555", zorder=2)  # charging covers a negative base
@@ -94,7 +93,7 @@ def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | No
 def power(schedule: Schedule, *, between: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
     """Each vehicle's power, one row per session in order of arrival. `between` is a first and a last slot."""
     ax, task = _axes(ax, schedule), schedule._task
-    start, stop, _ = task.slots.slice_indexer(*(between or (None, None))).indices(len(task.base))
+    start, stop = _window(schedule, between)
     fleet = task.fleet
     rows = np.flatnonzero((fleet.arrival < task.start + stop) & (fleet.departure > task.start + start))
     rows = rows[np.argsort(fleet.arrival[rows], kind="stable")]
@@ -142,16 +141,21 @@ def daily(*schedules: Schedule, ax: Axes | None = None) -> Axes:
         ax.plot(peaks.index, peaks.to_numpy(), marker=".", linewidth=1, color=colour, label=schedule._kind.lower())
         if on_clock:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    highest = [line.get_ydata().max() for line in ax.lines[-len(schedules) :]]  # type: ignore[union-attr]
+    if schedules and max(highest) > 10 * min(highest) > 0:
+        ax.set_yscale("symlog", linthresh=min(highest))  # one wild day would flatten the other lines
     ax.set_xlabel("day")
     return _finish(ax, "daily peak (kW)")
 
 
 def fairness(report: "Fairness", by: str = "arrival", *, ax: Axes | None = None) -> Axes:
     """Mean quotes beside mean offline prices, `by` "arrival" or by "stay"."""
+    if isinstance(report, Schedule):
+        raise InputError("this plot takes a report; pass evopt.fairness(schedule)")
     if by not in ("arrival", "stay"):
         raise InputError(f"by must be 'arrival' or 'stay', not {by!r}")
     ax, table = _axes(ax), report.by_arrival if by == "arrival" else report.by_stay
-    places = np.arange(len(table))
+    places = table.index.to_numpy() if by == "arrival" else np.arange(len(table))
     ax.bar(places - 0.2, table["quote"], 0.4, color=_BLUE, label="quoted on arrival")
     ax.bar(places + 0.2, table["offline_price"], 0.4, color="#333333", label="offline")
     ax.set_xticks(places, [str(label) for label in table.index], fontsize="small")
@@ -169,9 +173,22 @@ def _axes(ax: Axes | None, *schedules: Schedule | None) -> Axes:
     return pyplot.figure(figsize=(9, 4), layout="constrained").add_subplot()
 
 
+def _window(schedule: Schedule, between: tuple[Any, Any] | None) -> tuple[int, int]:
+    slots = schedule._task.slots
+    try:
+        start, stop, _ = slots.slice_indexer(*(between or (None, None))).indices(len(slots))
+    except (TypeError, ValueError, KeyError):
+        start = stop = 0
+    if stop <= start:
+        raise InputError(f"there is no slot to draw; between={between!r} must be two values like scenario.slots")
+    return start, stop
+
+
 def _groups(schedule: Schedule, by: pd.Series | None) -> tuple[Any, list[str]]:
     labels = schedule._task.fleet.labels
     if by is not None:
+        if not isinstance(by, pd.Series):
+            raise InputError(f"by must be a Series by session, such as schedule.sessions['site'], not {by!r}")
         group, names = pd.factorize(by.reindex(labels), sort=True, use_na_sentinel=False)
         return group, [_name(name) for name in names]
     if 1 < len(labels) <= _MOST_BANDS:
@@ -180,7 +197,8 @@ def _groups(schedule: Schedule, by: pd.Series | None) -> tuple[Any, list[str]]:
 
 
 def _name(label: Any) -> str:
-    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+    name = f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
 
 
 def _positions(schedule: Schedule, slots: Floats) -> Any:

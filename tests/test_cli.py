@@ -51,6 +51,10 @@ def test_flags(capsys, flags, cost):
     assert summary(capsys, *flags.split())["offline"]["cost"] == pytest.approx(cost)
 
 
+def test_a_solvers_rounding_is_not_reported_as_a_gap(capsys):
+    assert summary(capsys, "--site-limit", "0")["uncontrolled"]["gap"] is None
+
+
 def test_out_holds_tables_plots_and_skipped_rows(tmp_path, capsys):
     assert main(["run", "day.csv", "--max-kw", "1", "--out", "out"]) == 0
     assert "shortfall is allowed" in capsys.readouterr().out
@@ -74,6 +78,9 @@ def test_out_holds_tables_plots_and_skipped_rows(tmp_path, capsys):
         ("run day.csv --wear 1", "--v2g"),
         ("run day.csv --tariff prices.csv --out .", "overwrite"),
         ("run day.csv --out day.csv", "cannot write"),
+        ("run day.csv --tariff 0,25", "0.25"),
+        ("run day.csv --pv day.csv", "file of sessions"),
+        ("run day.csv --site-limit -3", "--site-limit"),
         ("run day.csv --colour", "--colour"),
     ],
 )

@@ -35,6 +35,12 @@ def test_load_stacks_to_the_total_on_the_local_clock(live, ax):
     assert "kW" in ax.get_ylabel()
 
 
+@pytest.mark.parametrize("arguments", [{"by": "arrival"}, {"between": (0, 8)}])
+def test_a_slip_is_named(live, ax, arguments):
+    with pytest.raises(evopt.InputError, match=next(iter(arguments))):
+        plots.load(live, ax=ax, **arguments)
+
+
 def test_prices(live, ax):
     np.testing.assert_allclose(plots.prices(live, ax=ax).collections[0].get_offsets(), [[8, 4], [10, 8]])
 

@@ -84,6 +84,8 @@ def paper(arguments: Namespace) -> int:
             pv_kw = one_day(pv_kw, moment(arguments.day, "--day", None).normalize())
         table = reproduce(arguments.out, pv_kw)
     lines = _reading(inputs) or ["Solar: PVGIS (c) European Union, Paris on 2014-01-15, scaled to 560 kWp"]
+    if pv_kw is not None:
+        lines.append("Note: the study uses the file's own size and clock; the paper's are --kwp 560 --tz Europe/Paris")
     lines += dict.fromkeys(f"Note: {doubt.message}" for doubt in doubts)
     formats = {"mean_overload_kw": "{:.2f}".format} | dict.fromkeys(("cost_gap", "cost_gap_y_squared"), "{:.2%}".format)
     text = table.reset_index().to_string(index=False, formatters=formats)
@@ -144,7 +146,7 @@ def _table(summary: dict[str, Any]) -> list[str]:
     rows = [("", "cost", "above offline", "peak kW", "mean price", "short kWh")]
     for key, name in (("uncontrolled", "plug-and-charge"), ("online", "online"), ("offline", "offline")):
         figures = summary[key]
-        gap = "" if key == "offline" or np.isnan(figures["gap"]) else f"{figures['gap']:+.1%}"
+        gap = "" if key == "offline" or np.isnan(figures["gap"]) else f"{figures['gap']:+z.1%}"
         price = "" if np.isnan(figures["mean_price"]) else number(figures["mean_price"])
         name += "" if key == "uncontrolled" else f" ({figures['solver']})"
         rows.append(

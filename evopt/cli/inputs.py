@@ -1,5 +1,6 @@
 """From flags and files to a scenario, a cost and terms, keeping note of every choice made."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,17 @@ class Inputs:
     def __init__(self, arguments: Namespace) -> None:
         self._given = vars(arguments)
         self._series: dict[str, Any] = {}
-        self.reports: list[ReadReport] = []
+        self._session_reports: list[ReadReport] = []
+        self._series_reports: list[ReadReport] = []
         self.notes: list[str] = []
-        self.skipped_sessions = 0
+
+    @property
+    def reports(self) -> list[ReadReport]:
+        return self._session_reports + self._series_reports
+
+    @property
+    def skipped_sessions(self) -> int:
+        return sum(len(report.skips) for report in self._session_reports)
 
     def series(self, flag: str) -> Any:
         """A flag's number or time series, or None if it was not given."""
@@ -41,11 +50,17 @@ class Inputs:
         try:
             value = None if text is None else float(text)
         except ValueError:
+            if re.fullmatch(r"-?\d+,\d+", str(text)):
+                raise InputError(f"--{flag} {text} needs a decimal point: {str(text).replace(',', '.')}") from None
+            if any(Path(str(text)).resolve() == Path(report.file).resolve() for report in self._session_reports):
+                raise InputError(f"--{flag} names the file of sessions; give a time series or a number") from None
             expect: Any = "price" if flag in ("tariff", "sell") else "power"
             reading = {key: given[key] for key in ("tz", "dayfirst", "decimal")}
             series, report = load_series(str(text), **reading, **details, expect=expect, flag=flag)
-            self.reports.append(report)
+            self._series_reports.append(report)
             return series
+        if value is not None and flag in ("pv", "site-limit") and value < 0:
+            raise InputError(f"--{flag} must not be negative")
         for key, detail in details.items():
             if detail is not None:
                 raise InputError(f"{'--kwp' if key == 'kwp' else f'--{flag}-{key}'} needs a file for --{flag}")
@@ -61,8 +76,7 @@ class Inputs:
             units=dict(given["unit"]),
             decimal=given["decimal"],
         )
-        self.reports.insert(0, report)
-        self.skipped_sessions += len(report.skips)
+        self._session_reports.append(report)
         if sessions.empty:
             raise InputError(f"{path} has no usable session; {report.describe_skips() or 'it has no rows'}")
         sessions = self._with_limits(self._in_period(sessions))
@@ -98,7 +112,7 @@ class Inputs:
             keep &= arrival < moment(text, "--to", arrival.dt.tz, day_end=True)
         if not keep.any():
             span = f"{arrival.min():%Y-%m-%d} to {arrival.max():%Y-%m-%d}"
-            raise InputError(f"no session arrives between --from and --to; the file's arrivals span {span}")
+            raise InputError(f"no session arrives from --from up to --to; check their order, as the file spans {span}")
         if not keep.all():
             self.notes.append(f"{(~keep).sum():,} sessions outside --from and --to are left out")
         return sessions[keep]
@@ -115,10 +129,12 @@ class Inputs:
             self.notes.append("the file's power limits come before --max-kw; --column max_kw= leaves them out")
         if not given.get("v2g"):
             return sessions
+        if given["efficiency"] not in (None, 1):
+            self.notes.append("with --efficiency, a session's energy is its battery's gain, so every policy draws more")
         if "initial_kwh" not in sessions:
             self.notes.append("the file gives no battery levels, so only power limits bound what is discharged")
         if given["max_discharge_kw"] is not None:
-            fallback = as_number(given["max_discharge_kw"], "--max-discharge-kw")
+            fallback = given["max_discharge_kw"]
             own = sessions.get("max_discharge_kw", max_kw * np.nan)
             return sessions.assign(max_discharge_kw=own.fillna(fallback))
         if "max_discharge_kw" in sessions:
@@ -129,7 +145,7 @@ class Inputs:
         return sessions.assign(max_discharge_kw=max_kw.fillna(default))
 
     def cost(self) -> Quadratic:
-        a, tariff = as_number(self._given["quadratic"], "--quadratic"), self.series("tariff")
+        a, tariff = self._given["quadratic"], self.series("tariff")
         parts = [f"{number(a)} y^2" if a != 1 else "y^2"] * bool(a) + ["tariff * y"] * (tariff is not None)
         hint = "; --quadratic 0 gives the bill alone" if a == 1 and tariff is not None else ""
         self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{hint}")

@@ -70,6 +70,9 @@ def one_day(series: pd.Series, day: pd.Timestamp) -> Floats:
         series.index.tz, ambiguous=np.ones(2, dtype=bool), nonexistent="shift_forward"
     )
     grid = Grid.spanning(ends[0], ends[1], HOUR)
+    if ends[1] <= series.index[0] or ends[0] > series.index[-1]:
+        span = f"{series.index[0]:%Y-%m-%d} to {series.index[-1]:%Y-%m-%d}"
+        raise InputError(f"the solar series spans {span}, so it has no {day:%Y-%m-%d}; pick a day within it")
     kw = pd.Series(grid.per_slot(_with_nights(series, ends), "the solar series"), index=grid.labels().hour)
     return np.asarray(kw.groupby(level=0).sum().reindex(range(24), fill_value=0.0), dtype=float)
 

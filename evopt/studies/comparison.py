@@ -128,7 +128,9 @@ class Comparison:
             plots.daily(*self.schedules.values(), ax=figure.add_subplot(212))
             busiest = self.online.total_load.idxmax()
             between = (busiest - pd.Timedelta(hours=36), busiest + pd.Timedelta(hours=36))
-        plots.load(self.online, self.offline, between=between, ax=figure.add_subplot(211 if long else 111))
+        named = self.online.prices.index.to_series().map("line {}".format)
+        by = named if len(named) <= 10 else None
+        plots.load(self.online, self.offline, by=by, between=between, ax=figure.add_subplot(211 if long else 111))
         write_figure(figure, folder / "load.png")
 
         figure = Figure(figsize=(9, 4.5), layout="constrained")
