@@ -1,5 +1,6 @@
 """Checks that turn users' sessions into a `Fleet` on a `Grid`."""
 
+import re
 from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
@@ -121,6 +122,7 @@ def build_fleet(
         )
 
     known = ("energy_kwh", "max_kw", *BATTERY)
+    _refuse_misspelt(columns, known)
     numbers = {name: _amounts(columns[name], name, labels) for name in known if name in columns}
     energy = numbers.pop("energy_kwh")
     refuse(~np.isfinite(energy), labels, "energy_kwh is missing or infinite; fill it in or drop the row")
@@ -158,6 +160,14 @@ def shortfall_error(labels: pd.Index, missing: Floats, cause: str, slots: pd.Ind
 
 def limit_error(troubles: Iterable[str]) -> InfeasibleError:
     return InfeasibleError(f"{'; '.join(troubles)}; raise the limit, or pass shortfall='allow'")
+
+
+def _refuse_misspelt(columns: Mapping[str, Any], known: Iterable[str]) -> None:
+    """Other columns are the user's own, so `max_kW` would be silently ignored."""
+    given = {re.sub(r"[\W_]", "", str(name)).lower(): name for name in columns}
+    for name in known:
+        if name not in columns and (near := given.get(name.replace("_", ""))):
+            raise InputError(f"the column {near!r} looks like {name}; rename it to that, or to something else")
 
 
 def _spread(values: Any, name: str, count: int) -> Any:

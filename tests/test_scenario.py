@@ -94,6 +94,7 @@ ZONED = pd.Timestamp("2025-06-02 11:00", tz="UTC")
         (lambda: Scenario(sessions().drop(columns="arrival")), "no column arrival"),
         (lambda: Scenario(sessions().set_axis(["a", "a"])), "repeated"),
         (lambda: Scenario(sessions(max_kw=[3, np.nan])), "blue: max_kw is missing"),
+        (lambda: Scenario(sessions(max_kW=3)), "'max_kW' looks like max_kw"),
         (lambda: Scenario(sessions(capacity_kwh=50)), "need initial_kwh"),
         (lambda: Scenario(sessions(), series([1, 2], "1h")), "base_load does not cover 4 of"),
         (lambda: Scenario(sessions(), series([1, np.nan, 2], "1h")), "09:00"),
