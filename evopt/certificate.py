@@ -66,7 +66,7 @@ class Audit(Context):
 
     def require(self, name: str, excess: Any, size: float) -> None:
         """Record by how much `excess`, which should not be positive, is so relative to `size`."""
-        worst = float(np.max(excess, initial=0.0)) / size
+        worst = float(np.max(np.asarray(excess), initial=0.0)) / size
         self._residuals[name] = max(np.inf if np.isnan(worst) else worst, self._residuals.get(name, 0.0))
 
     def skip(self, what: str) -> None:

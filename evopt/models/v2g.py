@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -80,9 +81,8 @@ class V2G(Term):
         wear = self.wear_per_kwh * audit.slot_hours * discharge.sum()
         audit.cost += wear
         tracked, floor, ceiling = _battery_bounds(audit, most)
-        steps = _differences(audit.session[tracked])
         if len(tracked):
-            held = sparse.linalg.spsolve_triangular(steps, audit.gain[tracked] * audit.slot_hours)
+            held = pd.Series(audit.gain[tracked] * audit.slot_hours).groupby(audit.session[tracked]).cumsum()
             size = max(audit.kw * audit.slot_hours, float(np.abs(held).max()))
             audit.require("battery", np.maximum(floor - held, held - ceiling), size)
         if audit.duals is not None and len(most):
