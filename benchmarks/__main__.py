@@ -62,7 +62,10 @@ def main() -> int:
     write_table(results, out / "results.csv")
     write_text(json.dumps(facts, indent=2) + "\n", out / "machine.json")
     report.draw(results, out)
-    text = report.run_times(results) if quick else f"{report.targets(results, facts)}\n\n{report.run_times(results)}"
+    tables = [report.run_times(results)]
+    if not quick:
+        tables = [report.targets(results, facts), *tables, report.breakdown(results), report.scaling(results)]
+    text = "\n\n".join(tables)
     write_text(text + "\n", out / "report.md")
     print(f"{text}\n\n{json.dumps(facts)}\nResults and plots are in {out}")
 

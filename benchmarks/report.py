@@ -48,6 +48,39 @@ def run_times(results: pd.DataFrame) -> str:
     return table(["Problem", "Family", "Vehicles × slots", *names, "Lead"], sorted(rows, key=lambda row: row[0]))
 
 
+def breakdown(results: pd.DataFrame) -> str:
+    """Where the time and memory go, on one case."""
+    case = results.query(
+        "problem == 'P' and family == 'office' and vehicles == 1000 and slots == 96 and status == 'ok'"
+    )
+    rows = (
+        [
+            row["route"],
+            duration(row["median_s"]),
+            "" if np.isnan(row["spread"]) else f"{row['spread']:.0%}",
+            *("" if np.isnan(row[part]) else duration(row[part]) for part in ("solver_s", "build_s")),
+            f"{row['peak_mb']:.0f} MB",
+            *(f"{row[error]:.0e}" for error in _ERRORS),
+        ]
+        for _, row in case[~case["route"].str.startswith("matched")].iterrows()
+    )
+    return table(
+        ["Route", "Median", "Spread", "In solver", "Outside it", "Memory", "Cost error", "Load", "Price"], rows
+    )
+
+
+def scaling(results: pd.DataFrame) -> str:
+    """The explicit route alone, at sizes that solvers do not reach."""
+    own = results.query("route == 'explicit' and status == 'ok' and vehicles >= 1000")
+    own = own[own["family"].isin(EVERYDAY) & own["problem"].isin(["P", "online"])]
+    seconds = own.pivot_table("median_s", ["slots", "vehicles"], ["problem", "family"])
+    rows = (
+        [f"{vehicles:,.0f} × {slots:,.0f}", *("" if np.isnan(cell) else duration(cell) for cell in row)]
+        for (slots, vehicles), row in seconds.iterrows()
+    )
+    return table(["Vehicles × slots", *(f"{problem}, {family}" for problem, family in seconds.columns)], rows)
+
+
 def targets(results: pd.DataFrame, machine: dict[str, Any]) -> str:
     return table(["Target", "Wanted", "Measured"], _targets(results[results["status"] == "ok"], machine))
 
@@ -69,6 +102,12 @@ def _targets(ok: pd.DataFrame, machine: dict[str, Any]) -> Iterator[tuple[str, s
     offline = leads("P", "lean .*", 1000)
     mean = times(float(np.exp(np.log(offline).mean())))
     yield ("P at 1,000 × 96 against the fastest QP solver", "100× mean, 50× each", f"{mean} ({by_family(offline)})")
+    built = [
+        [best("P", f, "explicit", part, vehicles=1000, slots=96) for part in ("median_s", "scenario_s")]
+        for f in EVERYDAY
+    ]
+    whole = [lead * solve / (solve + build) for lead, (solve, build) in zip(offline, built, strict=True)]
+    yield "The same, also counting the time to build the Scenario", "", by_family(whole)
     paper = [best("P", "paper", route) / best("online", "paper", "explicit") for route in ("SLSQP", "SLSQP-estimated")]
     measured = f"{times(paper[0])} with exact gradients, {times(paper[1])} with estimated ones"
     yield "The paper's online run against SLSQP on P", "1,000×", measured

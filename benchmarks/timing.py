@@ -3,6 +3,7 @@
 import ctypes
 import multiprocessing
 import re
+import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -23,10 +24,11 @@ from evopt.models.solvers import TOLERANCES
 
 Row = dict[str, Any]
 
+_TIMED: dict[str, Any] = {"compute_timings": True}
 # A baseline is timed at the loosest of these that gives a verified answer.
 _LOOSER: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [{}, {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}],
-    "PIQP": [{}, {"eps_duality_gap_abs": 1e-12, "eps_duality_gap_rel": 1e-12}],
+    "PIQP": [_TIMED, _TIMED | {"eps_duality_gap_abs": 1e-12, "eps_duality_gap_rel": 1e-12}],
     "OSQP": [TOLERANCES["OSQP"][0] | {"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8)],
 }
 
@@ -108,9 +110,7 @@ def _warm_up(job: Job) -> Row:
 
 def _describe(job: Job) -> Row:
     case = instance(job.problem, job.size, job.seed)
-    started = perf_counter()
-    task = case.scenario()._task
-    built = perf_counter() - started
+    task, built = case.scenario()._task, np.median(timeit.repeat(case.scenario, number=1, repeat=9))
     return {"vehicles": len(case.need), "slots": len(case.base), "entries": int(task.pointer[-1]), "scenario_s": built}
 
 

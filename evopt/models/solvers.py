@@ -25,7 +25,7 @@ def _osqp(step_interval: int) -> dict[str, Any]:
 
 def _piqp(gap: float, feasibility: float) -> dict[str, Any]:
     gaps = {"eps_duality_gap_abs": gap, "eps_duality_gap_rel": gap}
-    return gaps | {"eps_abs": feasibility, "eps_rel": feasibility}
+    return gaps | {"eps_abs": feasibility, "eps_rel": feasibility, "compute_timings": True}
 
 
 # At a degenerate optimum an interior-point dual is only as good as the square root of the gap, so prices to
