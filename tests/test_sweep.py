@@ -11,6 +11,7 @@ import pytest
 
 import evopt
 from evopt.cli.commands import DEMO_SESSIONS
+from evopt.studies.journal import Journal
 
 POLICIES = ["uncontrolled", "online", "forecast", "offline"]
 
@@ -95,3 +96,11 @@ def test_a_failure_or_a_crash_loses_no_other_case():
     rows = evopt.sweep(evopt.commuting_scenario(), policies, ["auto", "NOPE"], jobs=2)
     assert [error[:11] for error in rows["error"]] == ["the worker ", "the worker ", "", "SolverError"]
     assert rows["cost"].notna().tolist() == [False, False, True, False]
+
+
+def test_rows_saved_in_format_1_still_open(tmp_path):
+    (tmp_path / "rows").write_text('{"evopt_sweep": 1, "key": "k", "row": {"cost": 4.0, "mean_price": NaN}}\n')
+    assert Journal(tmp_path / "rows").rows["k"]["cost"] == 4
+    (tmp_path / "rows").write_text('{"evopt_sweep": 2}\n')
+    with pytest.raises(evopt.InputError, match="upgrade"):
+        Journal(tmp_path / "rows")
