@@ -247,4 +247,5 @@ def test_a_functions_hidden_domain_does_not_move_a_price(exponent):
     heat = Custom(lambda plan: plan.add_cost(cp.sum(cp.power(plan.power, exponent))))
     schedule = solve_offline(Scenario.from_arrays([0, 0], [2, 2], [6, 0], [0, 0]), terms=[heat])
     assert schedule.cost == pytest.approx(18 + 2 * 3**exponent)
-    assert schedule.prices[1] == pytest.approx(6, abs=1e-3 if exponent < 2 else 1e-6)  # f′ of x^1.5 is a square root of the solver's error
+    # f′ of x^1.5 is a square root of the solver's error.
+    assert schedule.prices[1] == pytest.approx(6, abs=1e-3 if exponent < 2 else 1e-6)
