@@ -52,9 +52,10 @@ class Audit(Context):
         kw, price: The sizes against which residuals in kW and in currency per kWh are measured.
     """
 
-    def __init__(self, task: Task, power: Floats, duals: Mapping[str, Floats] | None) -> None:
+    def __init__(self, task: Task, power: Floats) -> None:
         super().__init__(task)
-        self.power, self.gain, self.duals = power, power, duals
+        self.power, self.gain = power, power
+        self.duals: Mapping[str, Floats] | None = None
         self.total_load = task.total_load(power)
         self.cost = 0.0
         self.surcharge = np.zeros(len(self.total_load))
@@ -81,8 +82,8 @@ def verify(
     task: Task, curve: Curve, terms: Sequence[Checkable], claim: Outcome, optimal: bool, tolerance: float
 ) -> Verification:
     """Check `claim`. `optimal` says whether it is meant to be the optimum of `task`."""
-    smooth = not terms and not (isinstance(curve, QuadraticCurve) and curve.spread is not None)
-    audit = Audit(task, claim.power, None)
+    smooth = not terms and not curve.has_kinks
+    audit = Audit(task, claim.power)
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals

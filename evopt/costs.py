@@ -83,6 +83,14 @@ class QuadraticCurve:
     spread: Floats | None = None
 
     @property
+    def is_linear(self) -> bool:
+        return self.a == 0
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.spread is not None
+
+    @property
     def has_tariff(self) -> bool:
         return not isinstance(self.b, float) or self.b != 0
 
@@ -105,6 +113,7 @@ class SmoothCurve:
     """A user's f, with its answers checked."""
 
     cost: ConvexCost | Exponential
+    is_linear = has_kinks = False
 
     def window(self, start: int, stop: int) -> "SmoothCurve":
         return self

@@ -12,6 +12,9 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Unsigned indices spare the check for negative ones, which would stop loops from vectorising.
+index = np.uint64
+
 _SOURCES = [Path(__file__), *sorted(Path(__file__).with_name("explicit").glob("*.py"))]
 _REVISION = zlib.crc32(b"".join(source.read_bytes() for source in _SOURCES))
 

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from evopt import routes
 from evopt.costs import Cost, curve_on
 from evopt.display import progress
@@ -39,7 +37,7 @@ def solve_online(
     if route.solver is None and forecast is None:
         outcome = explicit.online(task, curve)
     else:
-        procedure = _procedure(task, cost, route, forecast)
+        procedure = Procedure(task, cost, route, forecast)
         for _ in progress(procedure.replay(task.fleet), "online", task.stop):
             pass
         outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
@@ -49,9 +47,5 @@ def solve_online(
     return with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
 
 
-def _procedure(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Procedure:
-    return Procedure(task.site, task.fleet.take(np.arange(0)), cost, route, forecast, task.allow_shortfall)
-
-
 def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
-    return _procedure(task, cost, route, forecast).replans(task.fleet)
+    return Procedure(task, cost, route, forecast).replans(task.fleet)

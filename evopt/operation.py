@@ -12,7 +12,7 @@ from evopt.arrays import Floats, Numbers, as_profile
 from evopt.costs import Cost, curve_on
 from evopt.errors import InfeasibleError, InputError
 from evopt.forecast import Forecast
-from evopt.grid import slot_length
+from evopt.grid import HOUR, slot_length
 from evopt.replanning import Procedure
 from evopt.scenario import Scenario, counted_site, grid_of_base_load, task_of
 from evopt.schedule import Schedule, with_warnings
@@ -79,7 +79,7 @@ class Operator:
         self._nobody = validation.build_fleet(
             site.grid, pd.Index([]), np.empty(0), np.empty(0), {"energy_kwh": []}, None, allow
         )
-        self._procedure = Procedure(site, self._nobody, cost, route, forecast, allow)
+        self._procedure = Procedure(Task(site, self._nobody, 0, site.grid.size, allow), cost, route, forecast)
         self._admitted: list[Fleet] = []
         self._tickets: dict[Hashable, int] = {}
         self._left_early: dict[int, int] = {}
@@ -206,5 +206,5 @@ def _site(base_load: Numbers, step: pd.Timedelta, start: Any, end: Any) -> Site:
     elif isinstance(source, pd.Series):
         grid = grid_of_base_load(source, step)
     else:
-        return counted_site(source, step / pd.Timedelta(hours=1))
+        return counted_site(source, step / HOUR)
     return Site(grid, grid.per_slot(source, "base_load"), source)

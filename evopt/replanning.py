@@ -11,7 +11,8 @@ from evopt.forecast import Forecast
 from evopt.outlook import Outlook
 from evopt.routes import Route
 from evopt.schedule import Replans, Schedule
-from evopt.task import NEW, PROMISED, Fleet, Outcome, Site, Task
+from evopt.task import NEW, PROMISED, Fleet, Outcome, Task
+from evopt.validation import BATTERY
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,10 @@ class Replan:
 class Procedure:
     """Each vehicle has a ticket, its number in order of admission, under which its record is kept."""
 
-    def __init__(
-        self, site: Site, nobody: Fleet, cost: Cost | None, route: Route, forecast: Forecast | None, allow: bool
-    ) -> None:
-        self.route, self.allow_shortfall = route, allow
+    def __init__(self, task: Task, cost: Cost | None, route: Route, forecast: Forecast | None) -> None:
+        """Starts on the task's site with nobody present; its sessions are not looked at."""
+        site, nobody = task.site, task.fleet.take(np.arange(0))
+        self.route, self.allow_shortfall = route, task.allow_shortfall
         self.outlook = None if forecast is None else Outlook(forecast, site.grid)
         reach = site.grid.size if self.outlook is None else self.outlook.reach
         self.site = replace(site, base=site.grid.per_slot(site.source, "base_load", 0, reach))
@@ -211,5 +212,5 @@ def _lasting_notes(outcome: Outcome) -> tuple[str, ...]:
 
 def arrival_order(fleet: Fleet) -> Ints:
     """By arrival, with ties broken by the data, so that a solver sees the same model in any row order."""
-    battery = [fleet.column(name) for name in ("max_discharge_kw", "capacity_kwh", "initial_kwh", "min_kwh")]
+    battery = [fleet.column(name) for name in BATTERY]
     return np.lexsort((*battery, fleet.max_kw, fleet.need, fleet.departure, fleet.arrival))

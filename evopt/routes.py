@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve
+from evopt.costs import Curve
 from evopt.errors import InputError, SolverError, listing
 from evopt.explicit import route as explicit
 from evopt.task import Outcome, Task
@@ -45,7 +45,7 @@ def choose(curve: Curve, terms: "Sequence[Term]", solver: str, options: Mapping[
         terms = checked_terms(() if terms is None else terms)
         if terms:
             obstacle = f"the terms {listing(type(term).__name__ for term in terms)}"
-    if isinstance(curve, QuadraticCurve) and curve.spread is not None:
+    if curve.has_kinks:
         obstacle = obstacle or "a sell price below the buy price"
     mode = solver.lower() if isinstance(solver, str) else solver
     if mode == "explicit" and obstacle:

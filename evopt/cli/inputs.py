@@ -10,9 +10,11 @@ import pandas as pd
 
 import evopt
 from evopt.arrays import as_number
+from evopt.cli.arguments import SERIES
 from evopt.costs import Quadratic
 from evopt.display import number
 from evopt.errors import InputError
+from evopt.grid import Grid
 from evopt.io.report import ReadReport
 from evopt.io.series import load_series
 from evopt.io.sessions import load_sessions
@@ -82,15 +84,14 @@ class Inputs:
         sessions = self._with_limits(self._in_period(sessions))
         # Each series is placed on the slots by itself, as their steps and zones may differ.
         grid = Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow")._task.site.grid
-        parts = [(flag, sign) for flag, sign in (("base-load", 1), ("pv", -1)) if self.series(flag) is not None]
-        base = sum((sign * self._placed(flag, grid) for flag, sign in parts), 0.0)
-        for flag in ("tariff", "sell", "site-limit"):
-            if self.series(flag) is not None:
-                self._placed(flag, grid)
+        for flag in SERIES:
+            self._require_cover(flag, grid)
+        base = self._on_slots("base-load", grid) - self._on_slots("pv", grid)
         return Scenario(sessions, base, given["slot"], given["max_kw"], "allow")
 
-    def _placed(self, flag: str, grid: Any) -> Any:
-        values = self.series(flag)
+    def _require_cover(self, flag: str, grid: Grid) -> None:
+        if (values := self.series(flag)) is None:
+            return
         try:
             grid.per_slot(values, f"--{flag}")
         except InputError as error:
@@ -98,8 +99,11 @@ class Inputs:
                 raise
             span = f"{values.index[0]:%Y-%m-%d} to {values.index[-1]:%Y-%m-%d}"
             raise InputError(f"{error} (--from, --to); the file spans {span}, and --{flag}-year moves it") from None
-        if isinstance(values, float):
-            return values
+
+    def _on_slots(self, flag: str, grid: Grid) -> Any:
+        values = self.series(flag)
+        if not isinstance(values, pd.Series):
+            return values or 0.0
         # A forecast looks some days past the last departure.
         stop = grid.size + int(5 * 24 / grid.slot_hours)
         return pd.Series(grid.per_slot(values, f"--{flag}", 0, stop), index=grid.labels(0, stop))

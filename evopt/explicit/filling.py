@@ -3,10 +3,7 @@
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel, vector_kernel, zero
-
-# Unsigned indices spare the check for negative ones, which would stop loops from vectorising.
-index = np.uint64
+from evopt.jit import index, kernel, lean_kernel, vector_kernel, zero
 
 
 @vector_kernel

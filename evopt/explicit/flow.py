@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel, vector_kernel
+from evopt.jit import index, kernel, lean_kernel, vector_kernel
 
 FAR = 1 << 40  # the distance of a slot that cannot reach a deficit, or lies outside the group
-
-index = np.uint64
 
 
 class Network(NamedTuple):

@@ -10,11 +10,9 @@ from evopt.explicit.leveling import level
 from evopt.explicit.ordering import classes, sort_by
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.explicit.warm_start import warm_start
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import index, kernel, lean_kernel
 
 _DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
-
-index = np.uint64
 
 
 class ClassPlan(NamedTuple):

@@ -13,7 +13,7 @@ from evopt.task import Task
 
 
 def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
-    audit, total = Audit(task, power, None), 0.0
+    audit, total = Audit(task, power), 0.0
     for term in terms:
         audit.cost = 0.0
         term.check(audit)

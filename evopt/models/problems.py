@@ -86,7 +86,7 @@ class _Model:
         if self._terms or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
             self._build(task)
         else:
-            program.load(task, self._curve)
+            program.load(task)
             self._served, self._solved, self._outdated = task.fleet.need, None, self._stamp()
 
     def solve(self, solver: str = "CLARABEL", **options: Any) -> Schedule:

@@ -77,7 +77,7 @@ class Program:
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
         self.ease = cp.Parameter(name="ease", value=0.0)  # by which inequalities give way, if a solver needs room
-        self.load(task, curve)
+        self.load(task)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
         self.plan = Plan(task, self.power, self.total_load, self.unit_kw)
@@ -105,9 +105,9 @@ class Program:
     def constraints(self) -> list[cp.Constraint]:
         return [self.energy, *self.holds, *self.rules]
 
-    def load(self, task: Task, curve: Curve) -> None:
+    def load(self, task: Task) -> None:
         """Set the needs and base load, for the stays this program was built on."""
-        self.task = task
+        self.task, curve = task, self.curve
         need = task.fleet.need / task.slot_hours
         if not self.terms:
             # Rounding in an earlier plan may leave a vehicle at full power a trace more than it can take.

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.costs import Curve, SmoothCurve
 from evopt.errors import InfeasibleError, SolverError
 from evopt.merit import merit_order
 from evopt.models.dual_range import dual_moves
@@ -35,7 +35,7 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], solver: Solver) -> Out
     if not task.stop:
         nothing = np.empty(0)
         return Outcome(solver.name, nothing, nothing, nothing, nothing, nothing, nothing, 0.0)
-    lean = not terms and not _has_kinks(curve) and not _is_linear(curve)
+    lean = not terms and not curve.has_kinks and not curve.is_linear
     program = Program(task, curve, terms, lean=lean)
     return solve(program, servable(program), solver)
 
@@ -50,7 +50,7 @@ def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = 
     cost = bound = float(problem.objective.value)
     prices = relaxed_prices = read_prices(program, problem.constraints, program.unit_cost)
     while True:
-        if _is_linear(program.curve):
+        if program.curve.is_linear:
             solver.run(cp.Problem(_roughness(program), optimal_face(problem)))
         if not (more := needed_repairs(program)):
             break
@@ -93,7 +93,7 @@ def read_prices(
 ) -> Prices:
     """Prices from the duals of a solve whose objective was divided by `unit_cost`."""
     task, duals = program.task, program.read_duals(unit_cost)
-    if not (program.terms or embedded or _has_kinks(program.curve)):
+    if not (program.terms or embedded or program.curve.has_kinks):
         # The slot duals are then unique, and they alone pin down each session's range.
         low, high, _ = merit_order(task, duals["load"], program.plan.max_kw, task.fleet.need)
         return Prices(duals, low, high, duals["load"])
@@ -160,13 +160,14 @@ def _local_model(program: Program, load: Floats) -> cp.Minimize:
 
 def _run_with_room(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
     """Needs cut to what a limit allows leave the feasible set no interior, which can defeat a solver."""
-    for ease in _EASES if program.terms else _EASES[:1]:
+    eases = _EASES if program.terms else _EASES[:1]
+    for ease in eases:
         program.ease.value = ease
         try:
             solver.run(problem, reusable=reusable)
             return
         except NotOptimal:
-            if ease == _EASES[-1] or not program.terms:
+            if ease == eases[-1]:
                 raise
 
 
@@ -177,11 +178,3 @@ def _roughness(program: Program) -> cp.Minimize:
         base = base - base.mean()  # the energy drawn is fixed, so the mean level does not matter
     size = 1 + np.abs(base).max() + np.abs(values(program.need)).sum() / len(base)
     return cp.Minimize((cp.sum_squares(program.charging) + 2 * base @ program.charging) / size)
-
-
-def _is_linear(curve: Curve) -> bool:
-    return isinstance(curve, QuadraticCurve) and curve.a == 0
-
-
-def _has_kinks(curve: Curve) -> bool:
-    return isinstance(curve, QuadraticCurve) and curve.spread is not None

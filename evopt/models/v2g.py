@@ -14,7 +14,7 @@ from evopt.arrays import Floats, Ints, as_number
 from evopt.certificate import Audit
 from evopt.context import Context
 from evopt.errors import InputError
-from evopt.models.plan import Plan, Term
+from evopt.models.plan import Plan, Term, summing
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class V2G(Term):
         gain = self.efficiency * plan.power
         if len(entries) and (self.efficiency < 1 or self.wear_per_kwh):
             discharge = plan.variable(len(entries))
-            gain -= (1 / self.efficiency - self.efficiency) * (_selection(entries, len(most)).T @ discharge)
+            gain -= (1 / self.efficiency - self.efficiency) * (summing(entries, len(most)) @ discharge)
             self._split_directions(plan, entries, discharge, most[entries], gain[entries])
         if self.efficiency < 1:
             plan.add_loss(plan.power - gain)
@@ -94,7 +94,7 @@ class V2G(Term):
         tracked, floor, ceiling = _battery_bounds(audit, most)
         one = sparse.eye_array(count, format="csr")
         gain = sparse.hstack([self.efficiency * one, -one / self.efficiency], format="csr")
-        by_session = _selection(audit.session, audit.session.max() + 1).T
+        by_session = summing(audit.session, audit.session.max() + 1)
         equations = sparse.block_array(
             [[by_session @ gain, None], [gain[tracked], -_differences(audit.session[tracked])]]
         )
@@ -148,10 +148,6 @@ def _choose_directions(charge: Any, discharge: Any, gain: Any, rounding: float) 
     rising = gain.value >= 0
     choices = ((discharge, both & rising), (charge, both & ~rising))
     return [side[np.flatnonzero(shut)] == 0 for side, shut in choices if shut.any()]
-
-
-def _selection(picked: Ints, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(picked)), picked, np.arange(len(picked) + 1)), shape=(len(picked), count))
 
 
 def _differences(session: Ints) -> sparse.csr_array:

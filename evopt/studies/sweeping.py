@@ -47,7 +47,11 @@ class _Case:
     forecast: Forecast | None
     cost: Cost | None
     terms: "Sequence[Term]"
-    key: str
+
+    def key(self) -> str:
+        task = task_of(self.scenario)
+        site = (task.site.source, task.site.grid, task.base, task.allow_shortfall)
+        return fingerprint(self.names, site, self.scenario.sessions, self.cost, self.terms, self.policy, self.forecast)
 
 
 def sweep(
@@ -75,13 +79,13 @@ def sweep(
     terms = tuple(terms) if isinstance(terms, Iterator) else terms
     solvers = [solvers] if isinstance(solvers, str) else list(solvers)
     cases = list(_cases(_labelled(scenarios), _named(policies), solvers, cost, terms, by_day))
-    saved = {} if journal is None else journal.rows
-    rows = {n: saved[case.key] for n, case in enumerate(cases) if not saved.get(case.key, {"error": True})["error"]}
+    keys, saved = ([], {}) if journal is None else ([case.key() for case in cases], journal.rows)
+    rows = {n: saved[key] for n, key in enumerate(keys) if key in saved and not saved[key]["error"]}
     waiting = {n: case for n, case in enumerate(cases) if n not in rows}
     for n, row in progress(_run_all(waiting, jobs, dask), "sweep", len(waiting)):
         rows[n] = row
         if journal is not None:
-            journal.add(cases[n].key, {name: str(value) for name, value in cases[n].names.items()} | row)
+            journal.add(keys[n], {name: str(value) for name, value in cases[n].names.items()} | row)
     columns = ["scenario", *["day"] * by_day, "policy", "solver", *_MEASURES, *_TEXTS]
     return pd.DataFrame([rows[n] | case.names for n, case in enumerate(cases)], columns=columns)
 
@@ -109,21 +113,17 @@ def _cases(
     terms: "Sequence[Term]",
     by_day: bool,
 ) -> Iterator[_Case]:
-    setting = fingerprint(cost, terms)
     for label, whole in scenarios.items():
-        source = fingerprint(task_of(whole).site.source)
+        task_of(whole)  # refuses what is not a Scenario before anything runs
         days = split_by_day(whole) if by_day else {None: whole}
         for day, scenario in days.items():
-            task = task_of(scenario)
-            data = fingerprint(source, task.site.grid, task.base, task.allow_shortfall, scenario.sessions)
             for name, policy in policies.items():
                 forecast = None
                 if policy == "forecast":
                     forecast = forecast_for(day, days) if by_day else Forecast.learning()
                 for solver in solvers:
                     names = {"scenario": label, "day": day, "policy": name, "solver": solver}
-                    key = fingerprint(names, data, setting, policy, forecast)
-                    yield _Case(names, scenario, policy, forecast, cost, terms, key)
+                    yield _Case(names, scenario, policy, forecast, cost, terms)
 
 
 def _run_all(cases: Mapping[int, _Case], jobs: int, dask: Any) -> Iterator[tuple[int, Row]]:
