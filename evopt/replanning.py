@@ -12,7 +12,7 @@ from evopt.outlook import Outlook
 from evopt.routes import Route
 from evopt.schedule import Replans, Schedule
 from evopt.task import NEW, PROMISED, Fleet, Outcome, Task
-from evopt.validation import BATTERY
+from evopt.validation import BATTERY, shortfall_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,13 @@ class Procedure:
             fleet, first_need = fleet.join(expected), np.append(first_need, expected.need)
         stop = int(np.ceil(fleet.departure.max()))
         task = Task(self.site, fleet, self.now, stop, self.allow_shortfall, self.load[: self.now], self._disrupted)
-        return Replan(task, self.route.plan(task, self.curve.window(self.now, stop), first_need))
+        outcome = self.route.plan(task, self.curve.window(self.now, stop), first_need)
+        if newcomers is not None and self._disrupted and not self.allow_shortfall:
+            # A departure excuses a shortfall for those already admitted, but not for whoever comes after it.
+            missing = newcomers.need - outcome.served[len(self.present) :][: len(newcomers)]
+            if (short := missing > 0).any():
+                raise shortfall_error(newcomers.labels[short], missing[short], "the site's limits")
+        return Replan(task, outcome)
 
     def admit(self, newcomers: Fleet) -> None:
         replan = self.trial(newcomers)

@@ -155,3 +155,13 @@ def test_an_early_departure_can_undo_a_promise_but_never_stops_the_clock():
         schedule = operator.schedule()
     assert schedule.shortfall["taker"] == pytest.approx(2)
     assert schedule.verify().ok
+
+
+def test_a_departure_does_not_excuse_the_next_arrivals_shortfall():
+    operator = Operator([0, 0], "1h", terms=[SiteLimit(3)])
+    operator.arrive("a", 2, 2)
+    operator.advance()
+    operator.depart("a")
+    with pytest.raises(evopt.InfeasibleError, match=r"b \(6 kWh short\)"):
+        operator.arrive("b", 2, 9)
+    assert operator.arrive("b", 2, 3) == pytest.approx(6)
