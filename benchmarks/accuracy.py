@@ -6,8 +6,8 @@ import evopt
 from benchmarks.baselines import Answer
 from benchmarks.families import Instance
 from evopt.arrays import Floats
-from evopt.certificate import magnitudes
-from evopt.merit import merit_order
+from evopt.results.cheapest_slots import merit_order
+from evopt.results.verification import magnitudes
 
 EXPLICIT_TOLERANCE, SOLVER_TOLERANCE = 1e-9, 1e-6
 

@@ -3,29 +3,29 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from evopt.certificate import Audit
-from evopt.costs import ConvexCost, Exponential, Quadratic
-from evopt.crosscheck import cross_check
 from evopt.errors import EvoptError, EvoptWarning, InfeasibleError, InputError, SolverError
-from evopt.forecast import Forecast
 from evopt.offline import solve_offline, water_fill
-from evopt.online import solve_online
-from evopt.operation import Operator
-from evopt.scenario import Scenario
-from evopt.schedule import Schedule
-from evopt.uncontrolled import plug_and_charge
+from evopt.online.forecast import Forecast
+from evopt.online.operator import Operator
+from evopt.online.plug_and_charge import plug_and_charge
+from evopt.online.solve import solve_online
+from evopt.problem.costs import ConvexCost, Exponential, Quadratic
+from evopt.problem.scenario import Scenario
+from evopt.results.schedule import Schedule
+from evopt.results.verification import Audit
+from evopt.studies.cross_check import cross_check
 
 if TYPE_CHECKING:
     from evopt import plots
-    from evopt.io.series import read_series
+    from evopt.io.series.reader import read_series
     from evopt.io.sessions import read_sessions
     from evopt.models.plan import Plan, Term
     from evopt.models.problems import ArrivalModel, OfflineModel, SingleClassModel
     from evopt.models.site_terms import DemandCharge, SiteLimit
     from evopt.models.v2g import V2G
     from evopt.studies.commuting import commuting_scenario
-    from evopt.studies.equity import fairness
-    from evopt.studies.sweeping import sweep
+    from evopt.studies.fairness import fairness
+    from evopt.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -75,10 +75,10 @@ _LAZY = {
     "Term": "models.plan",
     "V2G": "models.v2g",
     "commuting_scenario": "studies.commuting",
-    "fairness": "studies.equity",
-    "read_series": "io.series",
+    "fairness": "studies.fairness",
+    "read_series": "io.series.reader",
     "read_sessions": "io.sessions",
-    "sweep": "studies.sweeping",
+    "sweep": "studies.sweep",
 }
 
 

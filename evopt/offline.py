@@ -7,11 +7,11 @@ import numpy as np
 
 from evopt import routes
 from evopt.arrays import Floats, Numbers, as_floats, as_number
-from evopt.costs import Cost, curve_on
 from evopt.errors import InfeasibleError, InputError
 from evopt.explicit import route as explicit
-from evopt.scenario import Scenario, task_of
-from evopt.schedule import Schedule, with_warnings
+from evopt.problem.costs import Cost, curve_on
+from evopt.problem.scenario import Scenario, task_of
+from evopt.results.schedule import Schedule, with_warnings
 
 if TYPE_CHECKING:
     from evopt.models.plan import Term

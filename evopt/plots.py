@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from evopt.arrays import Floats
 from evopt.errors import InputError
-from evopt.schedule import Schedule
+from evopt.results.schedule import Schedule
 
 if TYPE_CHECKING:
-    from evopt.studies.equity import Fairness
+    from evopt.studies.fairness import Fairness
 
 __all__ = ["daily", "fairness", "load", "power", "prices"]
 

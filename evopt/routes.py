@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from evopt.arrays import Floats
-from evopt.costs import Curve
 from evopt.errors import InputError, SolverError, listing
 from evopt.explicit import route as explicit
-from evopt.task import Outcome, Task
+from evopt.problem.costs import Curve
+from evopt.problem.task import Outcome, Task
 
 if TYPE_CHECKING:
     from evopt.models.plan import Term

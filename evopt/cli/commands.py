@@ -13,7 +13,7 @@ from evopt.cli.inputs import Inputs, moment
 from evopt.display import number
 from evopt.errors import InputError
 from evopt.io.output import write_table
-from evopt.scenario import describe_slots
+from evopt.problem.scenario import describe_slots
 from evopt.studies.comparison import FILES, Comparison, as_json
 
 DEMO_SESSIONS = Path(evopt.__file__).with_name("data") / "jpl_sessions.csv"

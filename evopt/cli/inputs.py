@@ -11,15 +11,15 @@ import pandas as pd
 import evopt
 from evopt.arrays import as_number
 from evopt.cli.arguments import SERIES
-from evopt.costs import Quadratic
 from evopt.display import number
 from evopt.errors import InputError
-from evopt.grid import Grid
 from evopt.io.report import ReadReport
-from evopt.io.series import load_series
+from evopt.io.series.reader import load_series
 from evopt.io.sessions import load_sessions
-from evopt.scenario import Scenario
-from evopt.validation import as_time
+from evopt.problem.costs import Quadratic
+from evopt.problem.scenario import Scenario
+from evopt.problem.slots import Grid
+from evopt.problem.validation import as_time
 
 
 class Inputs:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.explicit.filling import fill_alone
+from evopt.explicit.online_loop import run_online
 from evopt.explicit.planning import count_entries, plan_rows
-from evopt.explicit.procedure import run_online
 from evopt.jit import announcing_compilation
-from evopt.task import Outcome, Task
+from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.problem.task import Outcome, Task
 
 NAME = "explicit"
 _NO_TARIFF = np.empty(0)

@@ -9,12 +9,12 @@ from evopt.errors import InputError, listing
 from evopt.io import words
 from evopt.io.numbers import is_number
 from evopt.io.report import quoted
-from evopt.io.stamps import has_clock, has_date, is_clock_only
-from evopt.io.table import Table
-from evopt.io.time_columns import Edge, TimeColumn, edge_of, joined_column, time_columns
-from evopt.io.times import is_time_count
+from evopt.io.tables.table import Table
+from evopt.io.times.columns import Edge, TimeColumn, edge_of, joined_column, time_columns
+from evopt.io.times.fields import has_clock, has_date, is_clock_only
+from evopt.io.times.parsing import is_time_count
+from evopt.io.times.zones import find_zone
 from evopt.io.units import KW, KWH, find_unit
-from evopt.io.zones import find_zone
 
 EDGES: dict[str, Edge] = {"arrival": "start", "departure": "end"}
 QUANTITIES = {

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from evopt.io.localise import localise, result_zone
 from evopt.io.numbers import is_blank
 from evopt.io.report import ReadReport, reporting
 from evopt.io.session_columns import (
@@ -17,11 +16,12 @@ from evopt.io.session_columns import (
     column_setting,
     read_quantity,
 )
-from evopt.io.source import FilePath
-from evopt.io.table import Table, read_table
-from evopt.io.time_columns import TimeColumn
-from evopt.io.times import parse_times
-from evopt.io.zones import Zone, given_zone, to_utc
+from evopt.io.tables.source import FilePath
+from evopt.io.tables.table import Table, read_table
+from evopt.io.times.columns import TimeColumn
+from evopt.io.times.localise import localise, result_zone
+from evopt.io.times.parsing import parse_times
+from evopt.io.times.zones import Zone, given_zone, to_utc
 
 REQUIRED = ("arrival", "departure", "energy_kwh")
 PLAUSIBLE_KWH = 300

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.certificate import Audit
 from evopt.models.plan import Term, plan_at
 from evopt.models.solvers import auxiliary
-from evopt.task import Task
+from evopt.problem.task import Task
+from evopt.results.verification import Audit
 
 
 def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:

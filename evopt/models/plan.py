@@ -10,10 +10,10 @@ from cvxpy.constraints import Equality, NonNeg, NonPos, Zero
 from scipy import sparse
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.certificate import Audit
-from evopt.context import Context
 from evopt.errors import InputError, listing
-from evopt.task import EXPECTED, Task
+from evopt.problem.task import EXPECTED, Task
+from evopt.problem.term_view import TermView
+from evopt.results.verification import Audit
 
 RESERVED_NAMES = ("energy", "load")
 OUT_OF_REACH = 1e3  # times `unit_kw` for each entry: far more than all needs together could draw in one slot
@@ -51,8 +51,8 @@ def summing(rows: Ints, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(entries), rows, np.arange(entries + 1)), shape=(count, entries))
 
 
-class Plan(Context):
-    """A model under construction. Besides what `Context` offers:
+class Plan(TermView):
+    """A model under construction. Besides what `TermView` offers:
 
     Attributes:
         power: A CVXPY vector of kW by entry.

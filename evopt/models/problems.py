@@ -8,17 +8,17 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from evopt import validation
 from evopt.arrays import Ints, Numbers, as_profile
-from evopt.costs import Cost, curve_on
 from evopt.errors import InputError, SolverError
 from evopt.models import route
 from evopt.models.plan import Term, checked_terms
 from evopt.models.program import Program, units
 from evopt.models.solvers import Solver, breach
-from evopt.scenario import Scenario, task_of
-from evopt.schedule import Schedule, with_warnings
-from evopt.task import Task
+from evopt.problem import validation
+from evopt.problem.costs import Cost, curve_on
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Task
+from evopt.results.schedule import Schedule, with_warnings
 
 _RESCALE_AT = 1e3
 

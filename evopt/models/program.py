@@ -15,10 +15,10 @@ from cvxpy.reductions.canonicalization import Canonicalization
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as PIECEWISE_LINEAR
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.errors import InputError
 from evopt.models.plan import OUT_OF_REACH, Named, Plan, Term, comparison, summing
-from evopt.task import Task
+from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.problem.task import Task
 
 
 def units(task: Task, curve: Curve) -> tuple[float, float]:

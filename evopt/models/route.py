@@ -7,16 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.costs import Curve, SmoothCurve
 from evopt.errors import InfeasibleError, SolverError
-from evopt.merit import merit_order
 from evopt.models.dual_range import dual_moves
 from evopt.models.face import optimal_face
 from evopt.models.plan import Term, comparison
 from evopt.models.program import Program, is_linear, values
 from evopt.models.shortfall import conceded, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
-from evopt.task import Outcome, Task
+from evopt.problem.costs import Curve, SmoothCurve
+from evopt.problem.task import Outcome, Task
+from evopt.results.cheapest_slots import merit_order
 
 _REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
 _NEWTON_STEPS = 40

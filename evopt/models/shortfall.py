@@ -14,8 +14,8 @@ from evopt.errors import InfeasibleError, listing
 from evopt.models.face import has_price, optimal_face
 from evopt.models.program import Program, dual, values
 from evopt.models.solvers import NotOptimal, auxiliary
-from evopt.task import EXPECTED, NEW, PROMISED
-from evopt.validation import limit_error, shortfall_error
+from evopt.problem.task import EXPECTED, NEW, PROMISED
+from evopt.problem.validation import limit_error, shortfall_error
 
 _ROUNDING = 1e-7  # in the program's units
 

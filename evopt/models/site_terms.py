@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from evopt.arrays import Floats, Numbers, as_floats, as_number, as_profile
-from evopt.certificate import Audit
-from evopt.context import Context
 from evopt.errors import InputError
 from evopt.models.plan import OUT_OF_REACH, Plan, Term
+from evopt.problem.term_view import TermView
+from evopt.results.verification import Audit
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class SiteLimit(Term):
             if (as_floats(getattr(self, name), name) < 0).any():
                 raise InputError(f"{name} of a SiteLimit must not be negative")
 
-    def _sides(self, context: Context) -> list[tuple[str, int, Floats]]:
+    def _sides(self, context: TermView) -> list[tuple[str, int, Floats]]:
         sides = [("import", 1, self.import_kw), ("export", -1, self.export_kw)]
         return [(side, sign, context.per_slot(kw, f"{side}_kw")) for side, sign, kw in sides if kw is not None]
 

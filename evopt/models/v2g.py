@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from evopt.arrays import Floats, Ints, as_number
-from evopt.certificate import Audit
-from evopt.context import Context
 from evopt.errors import InputError
 from evopt.models.plan import Plan, Term, summing
+from evopt.problem.term_view import TermView
+from evopt.results.verification import Audit
 
 
 @dataclass(frozen=True)
@@ -123,14 +123,14 @@ class V2G(Term):
         return float(answer.fun) * audit.price * unit * hours if answer.status == 0 else np.nan
 
 
-def _allow_discharge(context: Context) -> Floats:
+def _allow_discharge(context: TermView) -> Floats:
     """Relax the lower bounds, and return how much each entry may discharge."""
     most = np.nan_to_num(context.column("max_discharge_kw"), nan=0.0, posinf=np.inf) * context.presence
     context.min_kw = np.where(context.min_kw == 0, -most, context.min_kw)
     return np.maximum(-context.min_kw, 0)
 
 
-def _battery_bounds(context: Context, most: Floats) -> tuple[Ints, Floats, Floats]:
+def _battery_bounds(context: TermView, most: Floats) -> tuple[Ints, Floats, Floats]:
     """The entries whose battery needs watching, and the bounds on its gain since the plan began, in kWh."""
     initial = context.column("initial_kwh")
     discharges = np.bincount(context.session, most > 0)[context.session] > 0 if len(most) else most > 0

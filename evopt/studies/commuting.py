@@ -6,11 +6,11 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from evopt import validation
 from evopt.arrays import Floats, Numbers, as_floats, as_number
 from evopt.errors import EvoptWarning, InputError
-from evopt.grid import HOUR, Grid
-from evopt.scenario import Scenario, counted_site
+from evopt.problem import validation
+from evopt.problem.scenario import Scenario, counted_site
+from evopt.problem.slots import HOUR, Grid
 
 # PVGIS (© European Union): Paris on 2014-01-15, scaled to 560 kWp, in kW by local hour.
 PARIS_PV_KW = (0.0,) * 9 + (1.137, 12.863, 14.857, 65.934, 35.269, 52.220, 23.022, 16.862) + (0.0,) * 7

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from evopt.costs import Cost
-from evopt.forecast import Forecast
 from evopt.io.output import write_figure, write_table, write_text
 from evopt.offline import solve_offline
-from evopt.online import solve_online
-from evopt.scenario import Scenario
-from evopt.schedule import Schedule
-from evopt.studies.equity import Fairness, fairness
-from evopt.uncontrolled import plug_and_charge
+from evopt.online.forecast import Forecast
+from evopt.online.plug_and_charge import plug_and_charge
+from evopt.online.solve import solve_online
+from evopt.problem.costs import Cost
+from evopt.problem.scenario import Scenario
+from evopt.results.schedule import Schedule
+from evopt.studies.fairness import Fairness, fairness
 
 if TYPE_CHECKING:
     from evopt.models.plan import Term

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from evopt.errors import InputError
-from evopt.forecast import Forecast, days_like, local_days
-from evopt.scenario import Scenario, task_of
-from evopt.task import Site
+from evopt.online.forecast import Forecast, days_like, local_days
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Site
 
 _HISTORY = 10
 

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from evopt import plots
 from evopt.arrays import Numbers
-from evopt.costs import Quadratic
 from evopt.io.output import write_figure, write_table
 from evopt.offline import solve_offline
-from evopt.online import solve_online
-from evopt.scenario import Scenario
-from evopt.schedule import Schedule
+from evopt.online.solve import solve_online
+from evopt.problem.costs import Quadratic
+from evopt.problem.scenario import Scenario
+from evopt.results.schedule import Schedule
 from evopt.studies.commuting import commuting_scenario
 
 SPREADS = tuple(1 + step / 4 for step in range(9))

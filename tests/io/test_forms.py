@@ -7,7 +7,7 @@ import json
 import pandas as pd
 import pytest
 
-from evopt.io.series import load_series
+from evopt.io.series.reader import load_series
 from evopt.io.sessions import load_sessions
 
 ZONE = "Europe/Paris"

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from evopt.errors import InputError
-from evopt.io.series import load_series
+from evopt.io.series.reader import load_series
 from evopt.io.sessions import load_sessions
 
 FRAME = pd.DataFrame(

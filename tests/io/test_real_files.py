@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from evopt.errors import InputError
-from evopt.io.series import load_series
+from evopt.io.series.reader import load_series
 from evopt.io.sessions import load_sessions
 
 # File, its site's zone, rows, usable rows, usable kWh, first arrival on the site's clock.

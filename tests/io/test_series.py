@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from evopt.errors import EvoptWarning, InputError
-from evopt.io.series import load_series, read_series
+from evopt.io.series.reader import load_series, read_series
 
 PARIS = "Europe/Paris"
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from evopt.errors import EvoptWarning, InputError
-from evopt.io import source
 from evopt.io.sessions import load_sessions, read_sessions
+from evopt.io.tables import source
 
 HEADER = "arrival,departure,energy_kwh\n"
 STAY = "2024-05-13 08:00,2024-05-13 18:00"
@@ -264,5 +264,5 @@ def test_units_written_in_cells(save):
 
 
 def test_readers_import_no_solver_or_plotting():
-    code = "import sys, evopt.io.series, evopt.io.sessions; print({'cvxpy', 'matplotlib'} & set(sys.modules))"
+    code = "import sys, evopt.io.series.reader, evopt.io.sessions; print({'cvxpy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

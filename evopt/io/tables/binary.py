@@ -1,0 +1,83 @@
+"""Excel workbooks and Parquet files."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+
+import pandas as pd
+
+from evopt.errors import InputError, listing
+from evopt.io.report import ReadReport, quoted
+from evopt.io.tables.cells import SAMPLE_ROWS, Cells, as_cells, is_dated
+from evopt.io.tables.source import check_cells, check_size
+
+
+def read_workbook(data: bytes, report: ReadReport) -> Cells:
+    """Read the visible sheet with the most dated rows."""
+    with _refusing_damage("xlsx workbook"):
+        sheets = _read_sheets(data)
+    if not sheets:
+        raise InputError("the workbook is empty")
+    dated = {name: sum(map(is_dated, islice(grid.rows.values(), SAMPLE_ROWS))) for name, grid in sheets.items()}
+    chosen = max(sheets, key=lambda name: (dated[name], len(sheets[name].rows)))
+    report.row_word = "row"
+    report.note(f"format: workbook, sheet {quoted(chosen)}")
+    if others := [quoted(name) for name in sheets if name != chosen and dated[name] > 1]:
+        report.warnings.append(f"only sheet {quoted(chosen)} was read, not {listing(others)}")
+    return sheets[chosen]
+
+
+def _read_sheets(data: bytes) -> dict[str, Cells]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if "[Content_Types].xml" not in archive.namelist():
+            raise InputError("is a zip archive but not an xlsx workbook; unpack it, or save it as xlsx or CSV")
+        check_size(sum(member.file_size for member in archive.infolist()), "the unpacked workbook")
+    sheets: dict[str, Cells] = {}
+    cell_count = 0
+    with warnings.catch_warnings():
+        # openpyxl warns of styles and extensions it drops, none of which holds a value.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
+            if sheet.sheet_state != "visible":
+                continue
+            sheet.reset_dimensions()  # Many writers state them wrongly.
+            for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+                cell_count += len(values) + 1
+                check_cells(cell_count)
+                if any(cells := as_cells(values)):
+                    sheets.setdefault(sheet.title, Cells({})).rows[number] = cells
+    return sheets
+
+
+def read_parquet(data: bytes, report: ReadReport) -> Cells:
+    try:
+        import pyarrow.parquet
+    except ImportError as error:
+        raise InputError("reading Parquet needs pyarrow: pip install pyarrow") from error
+    with _refusing_damage("Parquet file"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        layout = file.metadata
+        check_cells(layout.num_rows * layout.num_columns)
+        groups = map(layout.row_group, range(layout.num_row_groups))
+        check_size(sum(group.total_byte_size for group in groups), "the unpacked file")
+        frame = file.read().to_pandas(ignore_metadata=True)
+        rows = dict(enumerate(map(as_cells, frame.itertuples(index=False, name=None)), start=1))
+    zones = {str(kind.tz) for kind in frame.dtypes if isinstance(kind, pd.DatetimeTZDtype)}
+    report.row_word = "record"
+    report.note("format: Parquet")
+    return Cells(rows, as_cells(frame.columns), [f"time zone: {zone}" for zone in zones if len(zones) == 1])
+
+
+@contextmanager
+def _refusing_damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # The zip, XML and Arrow parsers share no narrower base class.
+        raise InputError(f"is not a readable {kind}: {quoted(error, 100)}") from error

@@ -1,0 +1,49 @@
+"""Rows of text cells: what every format is turned into before its header is looked for."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from evopt.io.times.fields import has_date
+
+# Layout is judged from this many rows at the top of a file.
+SAMPLE_ROWS = 300
+
+
+@dataclass
+class Cells:
+    """`rows` maps a line number to its cells. `headers` is set by formats that name their columns."""
+
+    rows: dict[int, list[str]]
+    headers: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+    separator: str = ","
+    originals: dict[int, str] = field(default_factory=dict)
+
+    def text(self, line: int) -> str:
+        return self.originals.get(line) or ",".join(self.rows[line]).rstrip(",")
+
+
+def is_dated(row: list[str]) -> bool:
+    """Whether a row looks like data: a date, and something beside it."""
+    return sum(map(bool, row)) > 1 and any(map(has_date, row))
+
+
+def as_cells(values: Iterable[object]) -> list[str]:
+    return [_as_text(value) for value in values]
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, str):
+        # JSON can escape half a surrogate pair, which pandas cannot store.
+        return (value if value.isascii() else value.encode(errors="replace").decode()).strip()
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    text = str(value)
+    # A typed 1.234 must not be open to being read as a thousand and more.
+    return text + "0" if text[-4:-3] == "." else text

@@ -1,0 +1,99 @@
+"""Find the table inside a JSON document."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from evopt.errors import InputError
+from evopt.io.report import ReadReport, quoted
+from evopt.io.tables.cells import SAMPLE_ROWS, Cells, as_cells
+from evopt.io.tables.source import check_cells
+from evopt.io.times.fields import has_date
+from evopt.io.times.parsing import is_time_count
+
+Record = dict[str, Any]
+KEY_COLUMN = "index"
+
+
+def read_json(text: str, report: ReadReport) -> Cells:
+    """Read the longest dated table in a document, and keep the values outside it as notes."""
+    try:
+        document = _parse(text)
+        path, found = max(_tables(document, ""), key=_promise, default=("", None))
+        if found is None:
+            raise InputError("the JSON holds no list of records")
+        records = [dict(_leaves(record, "")) for record in found]
+        leaves = _leaves(document, "") if path else ()
+        notes = [f"{name}: {value}" for name, value in leaves if not name.startswith(f"{path}.")]
+    except RecursionError as error:
+        raise InputError("the JSON is nested too deeply") from error
+    headers = list(dict.fromkeys(name for record in records for name in record))
+    check_cells(len(headers) * len(records))
+    report.row_word = "record"
+    report.note(f"format: JSON, records in {quoted(path)}" if path else "format: JSON")
+    rows = {number: as_cells(map(record.get, headers)) for number, record in enumerate(records, start=1)}
+    return Cells(rows, as_cells(headers), notes)
+
+
+def _promise(table: tuple[str, list[Record]]) -> tuple[bool, int]:
+    records = table[1]
+    values = (value for record in records[:SAMPLE_ROWS] for _, value in _leaves(record, ""))
+    return any(has_date(str(value)) or is_time_count(str(value)) for value in values), len(records)
+
+
+def _parse(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        try:
+            return [json.loads(line) for line in text.split("\n") if line.strip()]
+        except ValueError:
+            raise InputError(f"is not valid JSON: {error}") from error
+
+
+def _tables(node: Any, path: str) -> Iterator[tuple[str, list[Record]]]:
+    if isinstance(node, list):
+        if not node or any(isinstance(item, dict) for item in node):
+            yield path, [item if isinstance(item, dict) else {} for item in node]
+        elif all(isinstance(row, list) for row in node):
+            yield path, [{f"column {place}": cell for place, cell in enumerate(row, 1)} for row in node]
+    elif isinstance(node, dict):
+        if records := _records_of_mapping(node):
+            yield path, records
+        else:
+            for name, child in node.items():
+                yield from _tables(child, f"{path}.{name}" if path else name)
+
+
+def _records_of_mapping(node: Record) -> list[Record]:
+    """Read the layouts that hold a table in an object: keyed by row, split, or by column."""
+    if _is_keyed_by_row(node):
+        rows = {key: row if isinstance(row, dict) else {"value": row} for key, row in node.items()}
+        return [{KEY_COLUMN: key, **row} for key, row in rows.items()]
+    if node and all(_is_keyed_by_row(column) for column in node.values()):
+        keys = dict.fromkeys(key for column in node.values() for key in column)
+        if len(node) > 1 or not any(isinstance(cell, dict) for cell in next(iter(node.values())).values()):
+            return [{KEY_COLUMN: key} | {name: node[name].get(key) for name in node} for key in keys]
+    lists = {name: value for name, value in node.items() if isinstance(value, list) and value}
+    if "columns" in lists and all(isinstance(row, list) for row in lists.get("data", [None])):
+        names = list(map(str, lists["columns"]))
+        records = [dict(zip(names, row, strict=False)) for row in lists["data"]]
+        for record, key in zip(records, lists.get("index", []), strict=False):
+            record.setdefault(KEY_COLUMN, key)
+        return records
+    columns = {name: cells for name, cells in lists.items() if not isinstance(cells[0], dict | list)}
+    if len(columns) == len(lists) > 1 and len(set(map(len, columns.values()))) == 1:
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return []
+
+
+def _is_keyed_by_row(node: Any) -> bool:
+    return isinstance(node, dict) and bool(node) and all(key.isdigit() or has_date(key) for key in node)
+
+
+def _leaves(node: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(node, dict):
+        for name, child in node.items():
+            yield from _leaves(child, f"{path}.{name}" if path else name)
+    elif not isinstance(node, list):
+        yield path, node

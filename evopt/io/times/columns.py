@@ -1,0 +1,104 @@
+"""Find the columns that hold times, whole or in parts."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import pandas as pd
+
+from evopt.io import words
+from evopt.io.numbers import is_blank
+from evopt.io.report import quoted
+from evopt.io.tables.table import Table
+from evopt.io.times.fields import has_clock, has_date, is_clock_only, split_range
+from evopt.io.times.parsing import is_time_count
+from evopt.io.units import find_unit
+
+Edge = Literal["start", "end"]
+MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?Z?$")
+DURATION = r"durat|duree|dauer|duur|hh mm ss|\b(total|charg(e|ing)|connected|idle|park(ing)?) time$"
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """One time for each row: a column, or a date and a clock column, or one `half` of a range."""
+
+    places: tuple[int, ...]
+    headers: tuple[str, ...]
+    edge: Edge | None
+    half: int | None = None
+    # True when the date belongs to the start of the row, and this time may fall on the next day.
+    borrows_date: bool = False
+
+    def __str__(self) -> str:
+        names = " + ".join(map(quoted, self.headers))
+        return names if self.half is None else f"the {self.edge} of {names}"
+
+    def cells(self, table: Table) -> pd.Series:
+        *dates, cells = (table.cells(place).tolist() for place in self.places)
+        if self.half is not None:
+            cells = [split_range(cell)[self.half] for cell in cells]
+        if dates:
+            cells = [
+                "" if is_blank(date) or is_blank(clock) else f"{MIDNIGHT.sub('', date)} {clock}"
+                for date, clock in zip(dates[0], cells, strict=True)
+            ]
+        return pd.Series(cells, index=table.lines, dtype=object, name=self.headers[-1])
+
+
+def edge_of(header: str) -> Edge | None:
+    """Whether a header speaks of the start or the end of something."""
+    tests: tuple[tuple[str, Edge], ...] = (
+        (words.START, "start"),
+        (words.PLUG_OUT, "end"),
+        (words.ARRIVAL, "start"),
+        (words.END, "end"),
+        (words.PLUG_IN, "start"),
+    )
+    return next((edge for pattern, edge in tests if words.says(header, pattern)), None)
+
+
+def time_columns(table: Table) -> list[TimeColumn]:
+    """Every way in which the table gives a time, from left to right."""
+    places = range(len(table.headers))
+    dated = [place for place in places if table.mostly(place, has_date)]
+    days = [place for place in dated if not any(_shows_time_of_day(cell) for cell in table.sample(place))]
+    clocks = [place for place in places if table.mostly(place, is_clock_only)]
+    clocks = clocks or [place for place in places if words.says(table.headers[place], words.HOUR)]
+    joined = [
+        found
+        for clock in clocks
+        if days and not words.says(table.headers[clock], DURATION)
+        for found in joined_column(table, _day_of(table, clock, days), clock)
+    ]
+    used = {column.places[0] for column in joined}
+    counted = [place for place in places if not dated and _holds_time_counts(table, place)]
+    whole = [found for place in dated + counted if place not in used for found in joined_column(table, place)]
+    return sorted(whole + joined, key=lambda column: column.places)
+
+
+def joined_column(table: Table, *places: int) -> list[TimeColumn]:
+    """The time in one column or in a date and a clock column; two times if the cells are ranges."""
+    headers = tuple(table.headers[place] for place in places)
+    edge = edge_of(headers[-1]) or edge_of(headers[0])
+    column = TimeColumn(places, headers, edge, borrows_date=len(places) > 1 and edge_of(headers[0]) != "end")
+    if table.mostly(places[-1], lambda cell: bool(split_range(cell)[1])):
+        return [replace(column, edge="start", half=0), replace(column, edge="end", half=1)]
+    return [column]
+
+
+def _shows_time_of_day(cell: str) -> bool:
+    return has_clock(cell) and not MIDNIGHT.search(cell)
+
+
+def _day_of(table: Table, clock: int, days: list[int]) -> int:
+    """The date column for a clock column: one of the same edge, or else the nearest on its left."""
+    edge = edge_of(table.headers[clock])
+    return min(days, key=lambda day: (not edge or edge_of(table.headers[day]) != edge, day > clock, abs(clock - day)))
+
+
+def _holds_time_counts(table: Table, place: int) -> bool:
+    header = table.headers[place]
+    named = edge_of(header) or words.says(header, words.TIME)
+    is_reading = find_unit(header) or words.says(header, r"meter|zahler|compteur|\bid\b")
+    return bool(named) and not is_reading and table.mostly(place, is_time_count)

@@ -1,0 +1,1 @@
+"""Scheduling without hindsight: the paper's procedure, `Operator`, forecasts and plug-and-charge."""

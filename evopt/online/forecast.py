@@ -1,0 +1,129 @@
+"""Expected arrivals, for the online procedure to plan around."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evopt.arrays import Floats, as_floats
+from evopt.display import Summarised, number
+from evopt.errors import InputError
+from evopt.problem import validation
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.slots import HOUR, Grid
+from evopt.problem.task import Fleet
+
+COUNTED, DAILY, DATED, LEARNED = "slot number", "time of day", "date and time", "learning from earlier days"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Sessions standing for one day. Each counts `weight` times.
+
+    `start` and `stay` are slots on a counted grid. On the clock they are hours, `start` from local midnight.
+    """
+
+    start: Floats
+    stay: Floats
+    need: Floats
+    max_kw: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, fleet: Fleet, start: Floats, unit: float) -> "Sample":
+        return cls(start, (fleet.departure - fleet.arrival) * unit, fleet.need, fleet.max_kw, np.ones(len(fleet)))
+
+    def take(self, rows: Any) -> "Sample":
+        return Sample(*(values[rows] for values in vars(self).values()))
+
+
+def pooled(samples: list[Sample]) -> Sample:
+    if not samples:
+        return Sample(*np.empty((5, 0)))
+    return Sample(*map(np.concatenate, zip(*(vars(sample).values() for sample in samples), strict=True)))
+
+
+def local_days(fleet: Fleet, grid: Grid) -> tuple[pd.DatetimeIndex, Sample]:
+    """Each session's local day of arrival, and the sessions by time of day."""
+    wall = grid.times(fleet.arrival).tz_localize(None)
+    days = wall.normalize()
+    return days, Sample.of(fleet, np.asarray((wall - days) / HOUR, dtype=float), grid.slot_hours)
+
+
+def days_like(date: Any, first: Any, today: Any, count: int) -> list[pd.Timestamp]:
+    """The last `count` days from `first` to before `today` that are weekdays if `date` is one, or else are not."""
+    earliest = max(first, today - pd.Timedelta(weeks=min(count, 1000)))
+    past = pd.date_range(earliest, today - pd.Timedelta(days=1))
+    return list(past[(past.day_of_week < 5) == (date.day_of_week < 5)][-count:])
+
+
+class Forecast(Summarised):
+    """Arrivals to expect. Build one with `from_scenarios`, `from_table` or `learning`."""
+
+    def __init__(self, *, _kind: str, _days: list[Sample], _rescale: bool, _detail: Any = None) -> None:
+        self._kind, self._days, self._rescale, self._detail = _kind, _days, _rescale, _detail
+
+    @classmethod
+    def from_scenarios(cls, past_days: Iterable[Scenario], *, rescale: bool = True) -> "Forecast":
+        """Expect the mean of `past_days`: at the same time of day, or in the same slots if they have no clock.
+
+        With `rescale`, the arrivals seen so far shift the weight to the past days most like today, or scale
+        them all if none is.
+        """
+        if not isinstance(past_days, Iterable):
+            raise InputError("past_days must be a list of scenarios, such as [monday, tuesday]")
+        tasks = [task_of(scenario) for scenario in past_days]
+        grids = {(t.site.grid.start is None, t.slot_hours) for t in tasks if len(t.fleet)}
+        if len(grids) > 1:
+            raise InputError("past_days must share one slot length, and be all on the clock or all counted")
+        counted, slot_hours = grids.pop() if grids else (False, None)
+        days = []
+        for task in tasks:
+            if counted or not len(task.fleet):
+                days.append(Sample.of(task.fleet, task.fleet.arrival, 1.0))
+            else:
+                dates, sample = local_days(task.fleet, task.site.grid)
+                days += [sample.take(dates == date) for date in dates.unique()]
+        return cls(_kind=COUNTED if counted else DAILY, _days=days, _rescale=rescale, _detail=slot_hours)
+
+    @classmethod
+    def from_table(cls, expected: pd.DataFrame, max_kw: float | None = None, *, rescale: bool = False) -> "Forecast":
+        """Expect the sessions of a table, each `count` times if it has that column (fractions are fine).
+
+        Times are timestamps, or Timedeltas after midnight that recur daily, or slot numbers counted from 0.
+        """
+        validation.check_table(expected)
+        labels, arrival, departure = expected.index, expected["arrival"], expected["departure"]
+        kind, origin = COUNTED, None
+        if pd.api.types.is_timedelta64_dtype(arrival) and pd.api.types.is_timedelta64_dtype(departure):
+            kind, arrival, departure = DAILY, arrival / HOUR, departure / HOUR
+            validation.refuse((arrival >= 24).to_numpy(), labels, "a daily arrival must be within 24 hours")
+        elif len(expected) and not pd.api.types.is_numeric_dtype(arrival):
+            arrival, departure = validation.clock_times(expected)
+            kind, origin = DATED, arrival.min()
+            arrival, departure = (arrival - origin) / HOUR, (departure - origin) / HOUR
+        start, end = as_floats(arrival, "arrival"), as_floats(departure, "departure")
+        columns = {name: expected[name] for name in ("energy_kwh", "max_kw") if name in expected}
+        fleet = validation.build_fleet(Grid(2**40, 1.0), labels, start, end, columns, max_kw, True)
+        count = as_floats(expected["count"], "count") if "count" in expected else np.ones(len(fleet))
+        validation.refuse(~((count >= 0) & np.isfinite(count)), labels, "count must be a number of 0 or more")
+        sample = replace(Sample.of(fleet, start, 1.0), need=fleet.energy, weight=count)
+        return cls(_kind=kind, _days=[sample], _rescale=rescale, _detail=origin)
+
+    @classmethod
+    def learning(cls, days: int = 10, *, rescale: bool = True) -> "Forecast":
+        """Learn during the run: expect the mean of the last `days` weekdays, or weekend days, already over."""
+        if not isinstance(days, int | np.integer) or days < 1:
+            raise InputError(f"days must be a whole number of 1 or more, not {days!r}")
+        return cls(_kind=LEARNED, _days=[], _rescale=rescale, _detail=int(days))
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        if self._kind == LEARNED:
+            rows = [("learns from", f"the last {self._detail} days of the same kind")]
+        else:
+            sample, days = pooled(self._days), max(len(self._days), 1)
+            sessions, kwh = sample.weight.sum() / days, float(sample.weight @ sample.need) / days
+            rows = [("expects", f"{number(sessions)} sessions and {number(kwh)} kWh, by {self._kind}")]
+        return "Forecast", [*rows, ("rescaled", "to the arrivals seen so far" if self._rescale else "no")]

@@ -1,0 +1,44 @@
+"""The baseline that schedules nothing."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evopt import routes
+from evopt.problem.costs import Cost, curve_on
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Outcome
+from evopt.results.schedule import Schedule
+
+if TYPE_CHECKING:
+    from evopt.models.plan import Term
+
+
+def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: "Sequence[Term]" = ()) -> Schedule:
+    """Each vehicle draws full power from arrival until it has its energy. It has no prices.
+
+    Terms' costs and V2G's charging losses count. Their constraints, such as a site limit, are not heeded.
+    """
+    task = task_of(scenario)
+    curve = curve_on(cost, task.site.grid)
+    terms = routes.choose(curve, terms, "auto", {}).terms
+    efficiency = 1.0
+    if terms:
+        from evopt.models import hindsight, v2g
+
+        efficiency = min((term.efficiency for term in terms if isinstance(term, v2g.V2G)), default=1.0)
+    fleet, layout = task.fleet, task.layout
+    max_kw = fleet.max_kw[layout.session]
+    elapsed = np.maximum(layout.slot - fleet.arrival[layout.session], 0)
+    drawn = np.multiply(max_kw, elapsed, out=np.zeros(len(elapsed)), where=elapsed > 0)
+    power = np.clip(fleet.need[layout.session] / efficiency / task.slot_hours - drawn, 0, max_kw * layout.presence)
+    load = task.total_load(power)
+    total = task.slot_hours * curve.total(load) + (hindsight.term_cost(task, terms, power) if terms else 0.0)
+    served = fleet.need
+    if efficiency < 1:
+        served = np.minimum(served, efficiency * task.per_session(task.power_limits()) * task.slot_hours)
+    unpriced = np.full(len(fleet), np.nan)
+    outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total)
+    return Schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, terms, "Plug-and-charge")

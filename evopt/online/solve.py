@@ -1,0 +1,51 @@
+"""The online procedure over a whole scenario."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from evopt import routes
+from evopt.display import progress
+from evopt.explicit import route as explicit
+from evopt.online.forecast import Forecast
+from evopt.online.procedure import Procedure, arrival_order
+from evopt.problem.costs import Cost, curve_on
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Task
+from evopt.problem.validation import limit_error
+from evopt.results.schedule import Replans, Schedule, with_warnings
+
+if TYPE_CHECKING:
+    from evopt.models.plan import Term
+
+
+def solve_online(
+    scenario: Scenario,
+    cost: Cost | None = None,
+    solver: str = "auto",
+    terms: "Sequence[Term]" = (),
+    forecast: Forecast | None = None,
+    **solver_options: Any,
+) -> Schedule:
+    """The paper's two-step procedure: re-plan at each arrival, and fix each price then.
+
+    With a `forecast`, it re-plans in every slot, together with the arrivals still expected.
+    """
+    task = task_of(scenario)
+    curve = curve_on(cost, task.site.grid)
+    route = routes.choose(curve, terms, solver, solver_options)
+    if route.solver is None and forecast is None:
+        outcome = explicit.online(task, curve)
+    else:
+        procedure = Procedure(task, cost, route, forecast)
+        for _ in progress(procedure.replay(task.fleet), "online", task.stop):
+            pass
+        outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
+        if outcome.caveats and not task.allow_shortfall:
+            raise limit_error(outcome.caveats)
+    replay = partial(_replans, task, cost, route, forecast)
+    return with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
+
+
+def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
+    return Procedure(task, cost, route, forecast).replans(task.fleet)

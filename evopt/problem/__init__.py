@@ -1,0 +1,1 @@
+"""What is asked: sessions, slots, costs and terms, as validated data."""

@@ -1,0 +1,166 @@
+"""The cost f of the site's total load, per hour."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from evopt.arrays import Floats, Numbers, as_number, as_profile
+from evopt.errors import InputError, listing
+from evopt.problem.slots import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """f(y) = a·y² + b·y per hour at total load y in kW.
+
+    `b` is a tariff in currency per kWh: a number, one value per slot, or a time series. If `sell` is given,
+    it replaces `b` while the site exports.
+    """
+
+    a: float = 1.0
+    b: Numbers = 0.0
+    sell: "Numbers | None" = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "a", as_number(self.a, "a (a negative one is not convex)"))
+        object.__setattr__(self, "b", as_profile(self.b, "b"))
+        if self.sell is not None:
+            object.__setattr__(self, "sell", as_profile(self.sell, "sell"))
+
+
+@dataclass(frozen=True)
+class ConvexCost:
+    """Any differentiable convex f, the same in every slot.
+
+    `value` and `derivative` map an array of loads in kW to f and f′, and `expression` maps a CVXPY vector to
+    f of each element.
+    """
+
+    value: Callable[[Floats], Floats]
+    derivative: Callable[[Floats], Floats]
+    expression: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        for name in ("value", "derivative", "expression"):
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} of a ConvexCost must be a function of the load")
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """f(y) = price·scale_kw·exp(y / scale_kw): a kWh costs `price` at zero load, e times more per `scale_kw`."""
+
+    scale_kw: float
+    price: float = 1.0
+
+    def __post_init__(self) -> None:
+        as_number(self.scale_kw, "scale_kw", positive=True)
+        as_number(self.price, "price", positive=True)
+
+    def value(self, load: Floats) -> Floats:
+        return self.scale_kw * self.derivative(load)
+
+    def derivative(self, load: Floats) -> Floats:
+        return self.price * np.exp(load / self.scale_kw)
+
+    def expression(self, load: Any) -> Any:
+        import cvxpy as cp
+
+        return self.price * self.scale_kw * cp.exp(load / self.scale_kw)
+
+
+Cost: TypeAlias = Quadratic | ConvexCost | Exponential
+
+
+@dataclass(slots=True, eq=False)
+class QuadraticCurve:
+    """A `Quadratic` placed on slots. `spread` is buy less sell price, and None where they never differ."""
+
+    a: float
+    b: float | Floats
+    spread: Floats | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.a == 0
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.spread is not None
+
+    @property
+    def has_tariff(self) -> bool:
+        return not isinstance(self.b, float) or self.b != 0
+
+    def window(self, start: int, stop: int) -> "QuadraticCurve":
+        b = self.b if isinstance(self.b, float) else self.b[start:stop]
+        return QuadraticCurve(self.a, b, None if self.spread is None else self.spread[start:stop])
+
+    def total(self, load: Floats) -> float:
+        total = self.a * float(load.dot(load)) + (float((self.b * load).sum()) if self.has_tariff else 0.0)
+        return total if self.spread is None else total + float(self.spread @ np.maximum(-load, 0))
+
+    def slope(self, load: Floats) -> Floats:
+        """f′, taken from the left at the kink between selling and buying."""
+        slope = 2 * self.a * load + self.b if self.has_tariff else 2 * self.a * load
+        return slope if self.spread is None else slope - self.spread * (load <= 0)
+
+
+@dataclass(slots=True, eq=False)
+class SmoothCurve:
+    """A user's f, with its answers checked."""
+
+    cost: ConvexCost | Exponential
+    is_linear = has_kinks = False
+
+    def window(self, start: int, stop: int) -> "SmoothCurve":
+        return self
+
+    def total(self, load: Floats) -> float:
+        return float(self._call("value", load).sum())
+
+    def slope(self, load: Floats) -> Floats:
+        slope = self._call("derivative", load)
+        rising = slope[np.argsort(load)]
+        if (np.diff(rising) < -1e-9 * np.abs(rising).max(initial=0)).any():
+            raise InputError("the cost is not convex: its derivative falls as the load rises")
+        return slope
+
+    def _call(self, name: str, load: Floats) -> Floats:
+        with np.errstate(over="ignore", invalid="ignore"):
+            answer = np.asarray(getattr(self.cost, name)(load), dtype=float)
+        if answer.shape != load.shape or not np.isfinite(answer).all():
+            raise InputError(
+                f"the cost's {name} must give one finite number per load, "
+                f"here from {load.min(initial=np.inf):g} to {load.max(initial=-np.inf):g} kW"
+            )
+        return answer
+
+
+Curve: TypeAlias = QuadraticCurve | SmoothCurve
+
+_SQUARE = QuadraticCurve(1.0, 0.0)
+
+
+def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
+    """The cost placed on the grid's slots, up to `stop`."""
+    if cost is None:
+        return _SQUARE
+    if isinstance(cost, ConvexCost | Exponential):
+        return SmoothCurve(cost)
+    if not isinstance(cost, Quadratic):
+        raise InputError(f"cost must be a Quadratic, an Exponential or a ConvexCost, not {cost!r}")
+    constant = isinstance(cost.b, float) and np.isfinite(cost.b)
+    buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", 0, stop)  # type: ignore[arg-type]
+    if cost.sell is None:
+        return QuadraticCurve(cost.a, buy)
+    spread = buy - grid.per_slot(cost.sell, "sell", 0, stop)
+    if (dearer := spread[: grid.size] < 0).any():
+        raise InputError(
+            f"the cost is non-convex: export is paid more than import costs in slots "
+            f"{listing(grid.labels()[dearer])}; keep the sell price at or below the tariff b, "
+            f"which falls to {np.min(buy):g}"
+        )
+    return QuadraticCurve(cost.a, buy, np.maximum(spread, 0) if spread.any() else None)

@@ -1,0 +1,175 @@
+"""What a route is given (`Task`) and what it gives back (`Outcome`), as bare arrays."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from evopt.arrays import Floats, Ints, Numbers
+from evopt.problem.slots import Grid
+
+# Who is served first when not everyone can be.
+PROMISED, NEW, EXPECTED = 0, 1, 2
+
+_ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "rank")
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    grid: Grid
+    base: Floats
+    source: Numbers  # the base load as given, which may reach past the grid
+    open_ended: bool = False  # the grid ends with the last departure, which is not known online
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Sessions, with times counted in slots. `need` is the part of `energy` that is to be delivered."""
+
+    labels: pd.Index
+    arrival: Floats
+    departure: Floats
+    max_kw: Floats
+    energy: Floats
+    need: Floats
+    delivered: Floats  # before this task
+    rank: Ints
+    columns: dict[str, NDArray[Any]]
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def column(self, name: str) -> NDArray[Any]:
+        return self.columns[name] if name in self.columns else np.full(len(self), np.nan)
+
+    def capped(self, high: Floats) -> Floats:
+        """`high`, made infinite where the need fills the battery and so no further kWh can be had."""
+        if "capacity_kwh" not in self.columns:
+            return high
+        room = self.columns["capacity_kwh"] - self.column("initial_kwh")
+        return np.where(self.delivered + self.need >= room * (1 - 1e-11), np.inf, high)
+
+    def take(self, rows: NDArray[Any]) -> "Fleet":
+        return Fleet(
+            labels=self.labels[rows],
+            columns={name: values[rows] for name, values in self.columns.items()},
+            **{name: getattr(self, name)[rows] for name in _ARRAYS},
+        )
+
+    def join(self, *others: "Fleet") -> "Fleet":
+        parts = [part for part in (self, *others) if len(part)] or [self]
+        if len(parts) == 1:
+            return parts[0]
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        return Fleet(
+            labels=parts[0].labels.append([part.labels for part in parts[1:]]),
+            columns={name: _concatenate([part.column(name) for part in parts]) for name in names},
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS},
+        )
+
+
+def _concatenate(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    mixed = len({part.dtype.kind for part in parts}) > 1
+    return np.concatenate([part.astype(object) for part in parts] if mixed else parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One entry per plugged-in slot, session after session. Slots count from the task's start."""
+
+    pointer: Ints
+    session: Ints
+    slot: Ints
+    presence: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One optimisation over slots `start` to `stop`: the whole of P, or one re-plan."""
+
+    site: Site
+    fleet: Fleet
+    start: int
+    stop: int
+    allow_shortfall: bool
+    past_load: Floats = field(default_factory=lambda: np.empty(0))
+    disrupted: bool = False  # a vehicle has just left early, so the last plan may no longer be possible
+
+    @property
+    def base(self) -> Floats:
+        return self.site.base[self.start : self.stop]
+
+    @property
+    def slot_hours(self) -> float:
+        return self.site.grid.slot_hours
+
+    @cached_property
+    def slots(self) -> pd.Index:
+        return self.site.grid.labels(self.start, self.stop)
+
+    @cached_property
+    def first(self) -> Ints:
+        return np.maximum(self.fleet.arrival.astype(np.int64), self.start)
+
+    @cached_property
+    def pointer(self) -> Ints:
+        """Where each session's entries begin."""
+        return np.concatenate([[0], np.cumsum(np.ceil(self.fleet.departure).astype(np.int64) - self.first)])
+
+    @cached_property
+    def layout(self) -> Layout:
+        fleet, first, pointer = self.fleet, self.first, self.pointer
+        lengths = np.diff(pointer)
+        session = np.repeat(np.arange(len(fleet)), lengths)
+        slot = np.arange(pointer[-1]) + np.repeat(first - pointer[:-1], lengths)
+        presence = np.minimum(fleet.departure[session], slot + 1) - np.maximum(fleet.arrival[session], slot)
+        return Layout(pointer, session, slot - self.start, presence)
+
+    def power_limits(self) -> Floats:
+        return self.fleet.max_kw[self.layout.session] * self.layout.presence
+
+    def per_slot(self, values: Numbers, name: str, *, finite: bool = True) -> Floats:
+        return self.site.grid.per_slot(values, name, self.start, self.stop, finite=finite)
+
+    def total_load(self, power: Floats) -> Floats:
+        return self.base + np.bincount(self.layout.slot, power, minlength=self.stop - self.start)
+
+    def per_session(self, entries: Floats) -> Floats:
+        return np.asarray(np.bincount(self.layout.session, entries, minlength=len(self.fleet)), dtype=float)
+
+    def settled_peak(self) -> float:
+        """The highest load outside the task's slots that no later decision or arrival can undo."""
+        later = self.site.base[self.stop : 0 if self.site.open_ended else self.site.grid.size]
+        return float(max(self.past_load.max(initial=-np.inf), later.max(initial=-np.inf)))
+
+
+@dataclass(slots=True, eq=False)
+class Outcome:
+    """A route's answer. `power` follows the task's layout; prices are in currency per kWh."""
+
+    solver: str
+    power: Floats
+    load: Floats
+    served: Floats
+    low: Floats
+    high: Floats
+    slot_prices: Floats
+    cost: float
+    gain: Floats | None = None  # power that reaches the battery, where it differs from `power`
+    duals: dict[str, Floats] | None = None
+    notes: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()  # where a term gave way, or why optimality is not known
+    proven: bool = True
+    solver_seconds: float = np.nan  # inside the solver, as it reports them, for the main solve
+    quoted: Floats | None = None  # prices fixed before `served` was known
+
+    def prices(self) -> Floats:
+        return last_or_first(self.served, self.low, self.high) if self.quoted is None else self.quoted
+
+
+def last_or_first(served: Floats, low: Floats, high: Floats) -> Floats:
+    """The CUP: the cost of the last kWh, or of the first where there is no last."""
+    return np.where((served > 0) & (low > -np.inf), low, high)

@@ -1,0 +1,1 @@
+"""What is answered: the `Schedule`, and its verification from the numbers alone."""

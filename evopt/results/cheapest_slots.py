@@ -1,0 +1,42 @@
+"""What each vehicle would do at given slot prices: fill its cheapest slots first."""
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.jit import announcing_compilation, kernel
+from evopt.problem.task import Task
+
+_DUST = 1e-11  # of the need: a slot filled to within this counts as full
+
+
+def merit_order(task: Task, slot_prices: Floats, limits: Floats, need_kwh: Floats) -> Floats:
+    """Three rows by session: the price of its last kWh, the price of its next, and its bill.
+
+    These use no schedule, so they do not depend on which optimal split a solver happened to return.
+    """
+    layout = task.layout
+    order = np.argsort(slot_prices, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    entries = np.argsort(layout.session * len(order) + rank[layout.slot])
+    prices, energies = slot_prices[layout.slot[entries]], limits[entries] * task.slot_hours
+    return announcing_compilation(_fill_in_order)(layout.pointer, prices, energies, need_kwh)
+
+
+@kernel
+def _fill_in_order(pointer: Ints, prices: Floats, energies: Floats, need: Floats) -> Floats:
+    result = np.empty((3, len(need)))
+    for session in range(len(need)):
+        low, high, bill = -np.inf, np.inf, 0.0
+        left, dust = need[session], _DUST * need[session]
+        for entry in range(pointer[session], pointer[session + 1]):
+            taken = min(left, energies[entry])
+            bill += taken * prices[entry]
+            left -= taken
+            if taken > dust:
+                low = prices[entry]
+            if energies[entry] - taken > dust:
+                high = prices[entry]
+                break
+        result[0, session], result[1, session], result[2, session] = low, high, bill
+    return result

@@ -1,0 +1,153 @@
+"""The result of every route."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from evopt.arrays import Floats, as_number
+from evopt.display import Summarised, number
+from evopt.errors import EvoptWarning, InputError
+from evopt.problem.costs import Curve
+from evopt.problem.scenario import describe_slots, session_table
+from evopt.problem.task import Outcome, Task
+from evopt.results import verification
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Replans = Iterator[tuple[Hashable, "Schedule"]]
+
+
+class Schedule(Summarised):
+    """Powers, loads and prices. The pandas views are built on first use.
+
+    Attributes:
+        cost: δ·Σ f(total load), plus the cost of any terms.
+        solver: What really ran: "explicit", or a CVXPY solver's name.
+        notes: Anything the reader should know, such as optimality left unproven.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        outcome: Outcome,
+        curve: Curve,
+        terms: Sequence[verification.Checkable] = (),
+        kind: str = "Offline",
+        replay: Callable[[], Replans] | None = None,
+    ) -> None:
+        self._task, self._outcome, self._curve, self._terms = task, outcome, curve, terms
+        self._kind, self._replay = kind, replay
+        self.cost, self.solver, self.notes = outcome.cost, outcome.solver, outcome.notes + outcome.caveats
+
+    @cached_property
+    def sessions(self) -> pd.DataFrame:
+        """The sessions that were scheduled."""
+        return session_table(self._task)
+
+    @cached_property
+    def base_load(self) -> pd.Series:
+        return self._by_slot(self._task.base, "base_load_kw")
+
+    @cached_property
+    def total_load(self) -> pd.Series:
+        """kW by slot, base load included."""
+        return self._by_slot(self._outcome.load, "total_load_kw")
+
+    @cached_property
+    def slot_prices(self) -> pd.Series:
+        """The marginal cost of load by slot, in currency per kWh, congestion included."""
+        return self._by_slot(self._outcome.slot_prices, "slot_price")
+
+    @cached_property
+    def power_matrix(self) -> "csr_array":
+        """kW, sessions × slots, with one stored entry per plugged-in slot."""
+        from scipy.sparse import csr_array
+
+        layout, shape = self._task.layout, (len(self._task.fleet), len(self._outcome.load))
+        return csr_array((self._outcome.power, layout.slot, layout.pointer), shape=shape, copy=True)
+
+    @cached_property
+    def power(self) -> pd.DataFrame:
+        """`power_matrix` as a long table with the columns `session`, `slot` and `power_kw`."""
+        task, layout = self._task, self._task.layout
+        session = task.fleet.labels.to_flat_index()[layout.session]
+        return pd.DataFrame({"session": session, "slot": task.slots[layout.slot], "power_kw": self._outcome.power})
+
+    @cached_property
+    def prices(self) -> pd.Series:
+        """Each session's charging unit price (CUP). Online, the one quoted on arrival."""
+        return pd.Series(self._outcome.prices(), index=self._task.fleet.labels, name="price")
+
+    @cached_property
+    def price_range(self) -> pd.DataFrame:
+        """The left (`low`) and right (`high`) derivative of cost in each session's need."""
+        return pd.DataFrame({"low": self._outcome.low, "high": self._outcome.high}, index=self._task.fleet.labels)
+
+    @cached_property
+    def shortfall(self) -> pd.Series:
+        """kWh not delivered, by session."""
+        fleet = self._task.fleet
+        missing = np.where(fleet.delivered == 0, fleet.energy, fleet.need) - self._outcome.served
+        return pd.Series(missing, index=fleet.labels, name="shortfall_kwh")
+
+    @property
+    def duals(self) -> dict[str, Floats]:
+        """A solver's own duals by name, in currency per unit of the constraint. Empty if none ran.
+
+        `"energy"` (by session) and `"load"` (by slot) are per kWh. Online, each of `replans()` has its own.
+        """
+        return {name: values.copy() for name, values in (self._outcome.duals or {}).items()}
+
+    def replans(self) -> Replans:
+        """Replay an online run, yielding each re-plan's slot and its `Schedule` from that slot to the end."""
+        if self._replay is None:
+            raise InputError("only the result of solve_online has re-plans")
+        return self._replay()
+
+    def verify(self, tolerance: float = 1e-6) -> verification.Verification:
+        """Recompute feasibility, cost, optimality and prices from the numbers this schedule shows."""
+        layout = self._task.layout
+        power = np.asarray(self.power_matrix[layout.session, layout.slot]) if len(layout.slot) else np.empty(0)
+        claim = replace(
+            self._outcome,
+            power=power,
+            load=self.total_load.to_numpy(),
+            low=self.price_range["low"].to_numpy(),
+            high=self.price_range["high"].to_numpy(),
+            slot_prices=self.slot_prices.to_numpy(),
+            cost=self.cost,
+        )
+        optimal = self._kind in ("Offline", "Re-planned")
+        tolerance = as_number(tolerance, "tolerance")
+        return verification.verify(self._task, self._curve, self._terms, claim, optimal, tolerance)
+
+    def _by_slot(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, index=self._task.slots, name=name, copy=True)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        outcome = self._outcome
+        rows = [
+            ("sessions", f"{len(outcome.served):,} given {number(outcome.served.sum())} kWh"),
+            ("slots", describe_slots(self._task)),
+            ("cost", number(self.cost)),
+        ]
+        if len(outcome.load):
+            rows.append(("peak", f"{number(outcome.load.max())} kW"))
+        if len(prices := self.prices[np.isfinite(self.prices)]):
+            rows.append(("prices", f"{number(prices.min())} to {number(prices.max())} per kWh"))
+        if short := int((self.shortfall > 0).sum()):
+            rows.append(("shortfall", f"{number(self.shortfall.sum())} kWh in {short:,} sessions"))
+        return f"{self._kind} schedule ({self.solver})", rows + [("note", note) for note in self.notes]
+
+
+def with_warnings(schedule: Schedule) -> Schedule:
+    """Notes are also raised as warnings, at the line that called the public function."""
+    for note in schedule.notes:
+        warnings.warn(note, EvoptWarning, stacklevel=3)
+    return schedule

@@ -1,0 +1,178 @@
+"""Checks of a result from its numbers alone, whatever the route claimed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.display import Summarised
+from evopt.problem.costs import Curve, QuadraticCurve
+from evopt.problem.task import Outcome, Task
+from evopt.problem.term_view import TermView
+from evopt.results.cheapest_slots import merit_order
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Summarised):
+    """Residuals by name, each relative to the size of what it checks, and what could not be checked."""
+
+    residuals: Mapping[str, float]
+    unchecked: tuple[str, ...]
+    tolerance: float
+
+    @property
+    def ok(self) -> bool:
+        return all(residual <= self.tolerance for residual in self.residuals.values())
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [
+            (name, f"{residual:.1e}{'' if residual <= self.tolerance else '  FAILED'}")
+            for name, residual in self.residuals.items()
+        ]
+        rows += [("not checked", what) for what in self.unchecked]
+        return f"Verification {'passed' if self.ok else 'FAILED'} at {self.tolerance:g}", rows
+
+
+class Audit(TermView):
+    """A result under inspection, as `Term.check` sees it.
+
+    Attributes:
+        power, total_load: The result's kW by entry and by slot.
+        gain: The part of `power` that reaches the battery. A term with losses replaces it.
+        duals: The result's named duals, or None if optimality is not being checked.
+        cost: The cost accounted for so far. A term adds its own, or sets it to NaN if it cannot tell.
+        surcharge: By slot, the part of the marginal price per kWh that terms account for. A term adds its own.
+        cheapest_bill: A term that changes what vehicles can do sets this to the least that they could pay
+            together at `duals["load"]`.
+        kw, price: The sizes against which residuals in kW and in currency per kWh are measured.
+    """
+
+    def __init__(self, task: Task, power: Floats) -> None:
+        super().__init__(task)
+        self.power, self.gain = power, power
+        self.duals: Mapping[str, Floats] | None = None
+        self.total_load = task.total_load(power)
+        self.cost = 0.0
+        self.surcharge = np.zeros(len(self.total_load))
+        self.cheapest_bill: float | None = None
+        self.kw = _size(self.total_load, _idle_load(task), power)
+        self.price = 1.0
+        self._residuals: dict[str, float] = {}
+        self._unchecked: list[str] = []
+
+    def require(self, name: str, excess: Any, size: float) -> None:
+        """Record by how much `excess`, which should not be positive, is so relative to `size`."""
+        worst = float(np.max(np.asarray(excess), initial=0.0)) / size
+        self._residuals[name] = max(np.inf if np.isnan(worst) else worst, self._residuals.get(name, 0.0))
+
+    def skip(self, what: str) -> None:
+        self._unchecked.append(what)
+
+
+class Checkable(Protocol):
+    def check(self, audit: Audit) -> None: ...
+
+
+def verify(
+    task: Task, curve: Curve, terms: Sequence[Checkable], claim: Outcome, optimal: bool, tolerance: float
+) -> Verification:
+    """Check `claim`. `optimal` says whether it is meant to be the optimum of `task`."""
+    smooth = not terms and not curve.has_kinks
+    audit = Audit(task, claim.power)
+    slope = curve.slope(audit.total_load)
+    if optimal and claim.proven:
+        audit.duals = {"load": slope} if smooth else claim.duals
+    _, audit.price, money = magnitudes(task, curve, claim.power)
+    if audit.duals is not None:
+        audit.price = max(audit.price, _size(claim.slot_prices, otherwise=0.0))
+    audit.cost = task.slot_hours * curve.total(audit.total_load)
+    for term in terms:
+        term.check(audit)
+
+    _check_feasibility(audit, task, claim, bool(terms))
+    if not np.isnan(audit.cost):
+        audit.require("cost", abs(claim.cost - audit.cost), max(money, abs(audit.cost)))
+    if audit.duals is None:
+        reason = "each of its replans() can be verified" if not optimal else "see the notes and terms"
+        audit.skip(f"optimality and prices ({reason})")
+    else:
+        _check_optimality(audit, task, curve, claim, audit.duals, smooth)
+    return Verification(audit._residuals, tuple(audit._unchecked), tolerance)
+
+
+def _check_feasibility(audit: Audit, task: Task, claim: Outcome, has_terms: bool) -> None:
+    need, hours, energy = task.fleet.need, task.slot_hours, _energy_size(audit, task)
+    if np.isnan(audit.gain).any() and not np.isnan(claim.power).any():
+        audit.skip("the energy delivered, as a term's losses have variables of their own")
+    else:
+        audit.require("energy", abs(task.per_session(audit.gain) * hours - claim.served), energy)
+    outside = np.maximum(audit.min_kw - claim.power, claim.power - audit.max_kw)
+    audit.require("power bounds", outside, energy / hours)
+    audit.require("total load", abs(claim.load - audit.total_load), audit.kw)
+    missing = need - claim.served
+    if has_terms and task.allow_shortfall and (missing > 0).any():
+        audit.skip("that the shortfall is the least possible and fairly shared")
+        missing = np.minimum(missing, 0)
+    audit.require("shortfall", abs(missing), energy)
+
+
+def _check_optimality(
+    audit: Audit, task: Task, curve: Curve, claim: Outcome, duals: Mapping[str, Floats], smooth: bool
+) -> None:
+    """The KKT conditions: slot prices are the site's marginal cost, and no vehicle could pay less at them."""
+    prices, load, hours = duals["load"], audit.total_load, task.slot_hours
+    unexplained = (claim.slot_prices if smooth else prices) - audit.surcharge - curve.slope(load)
+    if isinstance(curve, QuadraticCurve) and curve.spread is not None:
+        discount = curve.spread * (load <= 0) - unexplained
+        audit.require("slot prices", np.maximum(-discount, discount - curve.spread), audit.price)
+        idle = np.where(load > 0, discount * load, (discount - curve.spread) * load)
+        audit.require("slot prices", idle, audit.price * audit.kw)
+    else:
+        audit.require("slot prices", abs(unexplained), audit.price)
+
+    paid = task.per_session(prices[audit.slot] * claim.power) * hours
+    low, high, cheapest = merit_order(task, prices, audit.max_kw, claim.served)
+    if audit.cheapest_bill is None:
+        audit.require("optimality", paid - cheapest, audit.price * _energy_size(audit, task))
+    else:
+        whole = max(np.abs(claim.power).sum(), audit.kw) * hours
+        audit.require("optimality", paid.sum() - audit.cheapest_bill, audit.price * whole)
+    if smooth:
+        with np.errstate(invalid="ignore"):
+            for claimed, right in ((claim.low, low), (claim.high, task.fleet.capped(high))):
+                audit.require("prices", np.where(claimed == right, 0, abs(claimed - right)), audit.price)
+    else:
+        audit.require("prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price)
+
+
+def magnitudes(task: Task, curve: Curve, power: Floats) -> tuple[float, float, float]:
+    """The sizes of load, price and cost against which errors are measured.
+
+    Where solar cancels charging, all three are near 0, so the sizes also count the loads that cancelled.
+    """
+    load, hours = task.total_load(power), task.slot_hours
+    loads = (load, _idle_load(task), task.total_load(np.maximum(power, 0)))
+    price = _size(*map(curve.slope, loads))
+    costs = [curve.total(load), curve.total(loads[1]), price * np.abs(power).sum()]
+    return _size(*loads, power), price, hours * _size(np.array(costs))
+
+
+def _idle_load(task: Task) -> Floats:
+    """The base load, or a stand-in where all data are 0 and a solver's rounding would be the only scale."""
+    if task.base.any() or task.fleet.energy.any():
+        return task.base
+    return np.full(len(task.base), _size(task.fleet.max_kw))
+
+
+def _energy_size(audit: Audit, task: Task) -> float:
+    asked = _size(task.fleet.energy, otherwise=audit.kw * task.slot_hours)
+    return max(asked, _size(task.per_session(abs(audit.power)) * task.slot_hours, otherwise=0.0))
+
+
+def _size(*arrays: Floats, otherwise: float = 1.0) -> float:
+    return max(float(np.abs(array[np.isfinite(array)]).max(initial=0.0)) for array in arrays) or otherwise

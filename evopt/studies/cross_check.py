@@ -1,0 +1,79 @@
+"""The explicit route against solvers, on P and on every P(L_a)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from evopt import routes
+from evopt.display import Summarised, progress
+from evopt.errors import InputError
+from evopt.online.procedure import Procedure
+from evopt.problem.costs import Cost, Curve, curve_on
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Outcome, Task
+from evopt.results.verification import magnitudes
+
+_TOLERANCE = 1e-6
+_DIFFERENCES = ["cost", "load", "price"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossCheck(Summarised):
+    """`table` has one row per problem and solver, with the relative differences in cost, load and price."""
+
+    table: pd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.table["ok"].all())
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = []
+        for (problem, solver), group in self.table.groupby(["problem", "solver"]):
+            worst = ", ".join(f"{name} {group[name].max():.0e}" for name in _DIFFERENCES)
+            rows.append((f"{problem} on {solver}", f"{group['ok'].sum():,} of {len(group):,} agree; worst {worst}"))
+        return f"Cross-check {'passed' if self.ok else 'FAILED'} at {_TOLERANCE:g}", rows
+
+
+def cross_check(
+    scenario: Scenario, cost: Cost | None = None, solvers: Sequence[str] = ("OSQP", "CLARABEL")
+) -> CrossCheck:
+    """Solve P, and each re-plan of the explicit online run from the same state, on every solver.
+
+    Whole online runs are not compared: the split between vehicles is not unique, so they may drift apart.
+    """
+    whole = task_of(scenario)
+    curve = curve_on(cost, whole.site.grid)
+    explicit = routes.choose(curve, (), "explicit", {})
+    others = [routes.choose(curve, (), name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)]
+    if not others or explicit in others:
+        raise InputError(f"solvers must name at least one CVXPY solver and nothing else, not {solvers!r}")
+
+    def compare(problem: str, task: Task, own: Outcome) -> list[tuple[object, ...]]:
+        part = curve.window(task.start, task.stop)
+        slot = task.slots[0] if task.stop else None
+        return [(problem, slot, other.name, *_differences(task, part, own, other.plan(task, part))) for other in others]
+
+    rows = compare("P", whole, explicit.plan(whole, curve))
+    procedure = Procedure(whole, cost, explicit, None)
+    for replan in progress(procedure.replay(whole.fleet), "cross-check", whole.stop):
+        if replan is not None:
+            rows += compare("P(L_a)", replan.task, replan.outcome)
+    table = pd.DataFrame(rows, columns=["problem", "slot", "solver", *_DIFFERENCES])
+    return CrossCheck(table.assign(ok=(table[_DIFFERENCES] <= _TOLERANCE).all(axis=1)))
+
+
+def _differences(task: Task, curve: Curve, own: Outcome, other: Outcome) -> tuple[float, float, float]:
+    kw, price, cost = magnitudes(task, curve, own.power)
+    ends, other_ends = np.append(own.low, own.high), np.append(other.low, other.high)
+    differ = ends != other_ends
+    return (
+        abs(own.cost - other.cost) / cost,
+        float(np.abs(own.load - other.load).max(initial=0.0)) / kw,
+        float(np.abs(ends[differ] - other_ends[differ]).max(initial=0.0)) / price,
+    )
