@@ -6,8 +6,10 @@ import evopt
 from benchmarks.baselines import Answer
 from benchmarks.families import Instance
 from evopt.arrays import Floats
+from evopt.problem.scenario import task_of
 from evopt.results.cheapest_slots import merit_order
-from evopt.results.verification import magnitudes
+from evopt.results.schedule import result_of
+from evopt.results.sizes import magnitudes
 
 EXPLICIT_TOLERANCE, SOLVER_TOLERANCE = 1e-9, 1e-6
 
@@ -19,22 +21,22 @@ def plan_errors(case: Instance, power: Floats) -> Floats:
     A breach of the needs or bounds counts as an error in load.
     """
     best = evopt.solve_offline(case.scenario(), solver="explicit")
-    task, curve, residual = best._task, best._curve, max(best.verify().residuals.values())
-    kw, price, cost = magnitudes(task, curve, best._outcome.power)
+    task, curve, residual = result_of(best).task, result_of(best).curve, max(best.verify().residuals.values())
+    kw, price, cost = magnitudes(task, curve, result_of(best).outcome.power)
     load = task.total_load(power)
     ends = merit_order(task, curve.slope(load), task.power_limits(), task.fleet.need)[:2]
     right = best.price_range.to_numpy().T
     differ = ends != right
     errors = [
         abs(case.hours * curve.total(load) - best.cost) / cost,
-        max(np.abs(load - best._outcome.load).max() / kw, infeasibility(case, power)),
+        max(np.abs(load - result_of(best).outcome.load).max() / kw, infeasibility(case, power)),
         np.abs(ends[differ] - right[differ]).max(initial=0.0) / price,
     ]
     return np.maximum(errors, residual)
 
 
 def infeasibility(case: Instance, power: Floats) -> float:
-    task = case.scenario()._task
+    task = task_of(case.scenario())
     missed = np.abs(task.per_session(power) * case.hours - case.need).max()
     outside = np.maximum(-power, power - task.power_limits()).max() * case.hours
     return float(max(missed, outside) / case.need.max())

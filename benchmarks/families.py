@@ -8,6 +8,7 @@ import numpy as np
 import evopt
 from evopt.arrays import Floats
 from evopt.cli.commands import DEMO_SESSIONS
+from evopt.problem.scenario import task_of
 
 EVERYDAY = ("office", "public", "mixed")
 HOSTILE = ("chain", "ties", "unequal")
@@ -98,5 +99,5 @@ def _given(name: str) -> Instance:
     else:
         sessions = evopt.read_sessions(DEMO_SESSIONS if name == "real" else name)
         scenario = evopt.Scenario(sessions, max_kw=7, shortfall="allow")
-    task, fleet = scenario._task, scenario._task.fleet
+    task, fleet = task_of(scenario), task_of(scenario).fleet
     return Instance(fleet.arrival, fleet.departure, fleet.need, task.base, task.slot_hours, fleet.max_kw)

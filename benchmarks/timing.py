@@ -21,6 +21,8 @@ import evopt
 from benchmarks import accuracy, baselines
 from benchmarks.families import Instance, Size, instance
 from evopt.models.solvers import TOLERANCES
+from evopt.problem.scenario import task_of
+from evopt.results.schedule import result_of
 
 Row = dict[str, Any]
 
@@ -110,7 +112,7 @@ def _warm_up(job: Job) -> Row:
 
 def _describe(job: Job) -> Row:
     case = instance(job.problem, job.size, job.seed)
-    task, built = case.scenario()._task, np.median(timeit.repeat(case.scenario, number=1, repeat=9))
+    task, built = task_of(case.scenario()), np.median(timeit.repeat(case.scenario, number=1, repeat=9))
     return {"vehicles": len(case.need), "slots": len(case.base), "entries": int(task.pointer[-1]), "scenario_s": built}
 
 
@@ -168,7 +170,7 @@ def _repeat(job: Job, options: dict[str, Any], seconds: float) -> Row:
 
 def _solver_seconds(answer: Any) -> float:
     if isinstance(answer, evopt.Schedule):
-        return answer._outcome.solver_seconds
+        return result_of(answer).outcome.solver_seconds
     return float(getattr(answer, "solver_seconds", np.nan))
 
 

@@ -11,18 +11,17 @@ from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic
 from evopt.problem.scenario import Scenario
+from evopt.problem.terms import V2G, DemandCharge, SiteLimit, Term
+from evopt.results.audit import Audit
 from evopt.results.schedule import Schedule
-from evopt.results.verification import Audit
 from evopt.studies.cross_check import cross_check
 
 if TYPE_CHECKING:
     from evopt import plots
     from evopt.io.series.reader import read_series
     from evopt.io.sessions import read_sessions
-    from evopt.models.plan import Plan, Term
+    from evopt.models.plan import Plan
     from evopt.models.problems import ArrivalModel, OfflineModel, SingleClassModel
-    from evopt.models.site_terms import DemandCharge, SiteLimit
-    from evopt.models.v2g import V2G
     from evopt.studies.commuting import commuting_scenario
     from evopt.studies.fairness import fairness
     from evopt.studies.sweep import sweep
@@ -67,13 +66,9 @@ __all__ = [
 # Imported on first use, so that the explicit route pays for neither CVXPY nor Matplotlib.
 _LAZY = {
     "ArrivalModel": "models.problems",
-    "DemandCharge": "models.site_terms",
     "OfflineModel": "models.problems",
     "Plan": "models.plan",
     "SingleClassModel": "models.problems",
-    "SiteLimit": "models.site_terms",
-    "Term": "models.plan",
-    "V2G": "models.v2g",
     "commuting_scenario": "studies.commuting",
     "fairness": "studies.fairness",
     "read_series": "io.series.reader",

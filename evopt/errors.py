@@ -11,6 +11,10 @@ class InputError(EvoptError, ValueError):
     """An argument or a file cannot be used as given."""
 
 
+class CoverageError(InputError):
+    """A series leaves some slots without a value."""
+
+
 class InfeasibleError(EvoptError):
     """The needs cannot all be met.
 

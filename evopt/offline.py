@@ -1,7 +1,7 @@
 """Problems P and S."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +11,15 @@ from evopt.errors import InfeasibleError, InputError
 from evopt.explicit import route as explicit
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
-
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
 
 
 def solve_offline(
     scenario: Scenario,
     cost: Cost | None = None,
     solver: str = "auto",
-    terms: "Sequence[Term]" = (),
+    terms: Sequence[Term] = (),
     **solver_options: Any,
 ) -> Schedule:
     """The cheapest schedule when every session is known in advance (the paper's problem P).
@@ -31,7 +29,7 @@ def solve_offline(
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
     route = routes.choose(curve, terms, solver, solver_options)
-    return with_warnings(Schedule(task, route.plan(task, curve), curve, route.terms))
+    return with_warnings(route.schedule(task, route.plan(task, curve), curve))
 
 
 def water_fill(

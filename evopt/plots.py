@@ -1,6 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new figure if none is given, and returns the axes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from evopt.arrays import Floats
 from evopt.errors import InputError
-from evopt.results.schedule import Schedule
-
-if TYPE_CHECKING:
-    from evopt.studies.fairness import Fairness
+from evopt.results.fairness_report import Fairness
+from evopt.results.schedule import Schedule, result_of
 
 __all__ = ["daily", "fairness", "load", "power", "prices"]
 
@@ -38,7 +36,7 @@ def load(
     `by` gives each session a group to stack; up to ten sessions are otherwise stacked one by one.
     `between` is a first and a last slot to show.
     """
-    ax, task, layout = _axes(ax, schedule, offline), schedule._task, schedule._task.layout
+    ax, task, layout = _axes(ax, schedule, offline), result_of(schedule).task, result_of(schedule).task.layout
     start, stop = _window(schedule, between)
     shown = slice(start, stop)
     edges, base = _positions(schedule, task.start + np.arange(start, stop + 1.0)), task.base[shown]
@@ -48,7 +46,7 @@ def load(
     group, names = _groups(schedule, by)
     above, below = base, base
     for number, name in enumerate(names):
-        mine = np.where(group[layout.session] == number, schedule._outcome.power, 0.0)
+        mine = np.where(group[layout.session] == number, result_of(schedule).outcome.power, 0.0)
         kw = np.bincount(layout.slot, mine, minlength=len(task.base))[shown]
         colour = _BLUE if len(names) == 1 else colormaps["tab10"](number % 10)
         style: dict[str, Any] = {"fill": True, "color": colour, "alpha": 0.8, "linewidth": 0}
@@ -58,7 +56,7 @@ def load(
             ax.stairs(below + np.minimum(kw, 0), edges, baseline=below, **(style | returned))
         above, below = above + np.maximum(kw, 0), below + np.minimum(kw, 0)
     if len(names) > 1 and (below < base - 1e-6 * np.abs(above).max()).any():
-        ax.stairs(schedule._outcome.load[shown], edges, baseline=None, color="black", label="total")
+        ax.stairs(result_of(schedule).outcome.load[shown], edges, baseline=None, color="black", label="total")
         ax.fill([], [], facecolor="none", edgecolor="black", hatch="///", linewidth=0, label="discharging")
     if offline is not None:
         total = offline.total_load.reindex(task.slots).to_numpy()[shown]
@@ -71,7 +69,7 @@ def load(
 
 def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | None = None) -> Axes:
     """Each session's price against its arrival, coloured by its departure."""
-    ax, task = _axes(ax, schedule, offline), schedule._task
+    ax, task = _axes(ax, schedule, offline), result_of(schedule).task
     arrival, departure = (task.site.grid.times(times) for times in (task.fleet.arrival, task.fleet.departure))
     xlabel, colour_label = "arrival (slot)", "departure (slot)"
     if isinstance(arrival, pd.DatetimeIndex):
@@ -81,7 +79,7 @@ def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | No
     if offline is not None:
         hindsight = offline.prices.reindex(task.fleet.labels)
         ax.scatter(arrival, hindsight, size * 1.5, marker="_", color="black", linewidths=0.8, label="offline")
-    dots = ax.scatter(arrival, schedule.prices, size, departure, linewidths=0, label=schedule._kind.lower())
+    dots = ax.scatter(arrival, schedule.prices, size, departure, linewidths=0, label=result_of(schedule).kind.lower())
     bar = ax.figure.colorbar(dots, ax=ax, label=colour_label)
     for axis in (ax.xaxis, bar.ax.yaxis) if task.site.grid.start is not None else ():
         axis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 6, 10], integer=True))
@@ -92,7 +90,7 @@ def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | No
 
 def power(schedule: Schedule, *, between: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
     """Each vehicle's power, one row per session in order of arrival. `between` is a first and a last slot."""
-    ax, task = _axes(ax, schedule), schedule._task
+    ax, task = _axes(ax, schedule), result_of(schedule).task
     start, stop = _window(schedule, between)
     fleet = task.fleet
     rows = np.flatnonzero((fleet.arrival < task.start + stop) & (fleet.departure > task.start + start))
@@ -131,14 +129,18 @@ def daily(*schedules: Schedule, ax: Axes | None = None) -> Axes:
     """The peak load of each day, for horizons too long to draw slot by slot."""
     ax = _axes(ax, *schedules)
     for schedule in schedules:
-        total, slots = schedule.total_load, schedule._task.slots
+        total, slots = schedule.total_load, result_of(schedule).task.slots
         on_clock = isinstance(slots, pd.DatetimeIndex)
         days = (
-            slots.tz_localize(None).normalize() if on_clock else np.arange(len(slots)) * schedule._task.slot_hours // 24
+            slots.tz_localize(None).normalize()
+            if on_clock
+            else np.arange(len(slots)) * result_of(schedule).task.slot_hours // 24
         )
         peaks = total.groupby(days).max()
-        colour = {"Offline": "black", "Plug-and-charge": _GREY}.get(schedule._kind)
-        ax.plot(peaks.index, peaks.to_numpy(), marker=".", linewidth=1, color=colour, label=schedule._kind.lower())
+        colour = {"Offline": "black", "Plug-and-charge": _GREY}.get(result_of(schedule).kind)
+        ax.plot(
+            peaks.index, peaks.to_numpy(), marker=".", linewidth=1, color=colour, label=result_of(schedule).kind.lower()
+        )
         if on_clock:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     highest = [line.get_ydata().max() for line in ax.lines[-len(schedules) :]]  # type: ignore[union-attr]
@@ -148,7 +150,7 @@ def daily(*schedules: Schedule, ax: Axes | None = None) -> Axes:
     return _finish(ax, "daily peak (kW)")
 
 
-def fairness(report: "Fairness", by: str = "arrival", *, ax: Axes | None = None) -> Axes:
+def fairness(report: Fairness, by: str = "arrival", *, ax: Axes | None = None) -> Axes:
     """Mean quotes beside mean offline prices, `by` "arrival" or by "stay"."""
     if isinstance(report, Schedule):
         raise InputError("this plot takes a report; pass evopt.fairness(schedule)")
@@ -174,7 +176,7 @@ def _axes(ax: Axes | None, *schedules: Schedule | None) -> Axes:
 
 
 def _window(schedule: Schedule, between: tuple[Any, Any] | None) -> tuple[int, int]:
-    slots = schedule._task.slots
+    slots = result_of(schedule).task.slots
     try:
         start, stop, _ = slots.slice_indexer(*(between or (None, None))).indices(len(slots))
     except (TypeError, ValueError, KeyError):
@@ -185,7 +187,7 @@ def _window(schedule: Schedule, between: tuple[Any, Any] | None) -> tuple[int, i
 
 
 def _groups(schedule: Schedule, by: pd.Series | None) -> tuple[Any, list[str]]:
-    labels = schedule._task.fleet.labels
+    labels = result_of(schedule).task.fleet.labels
     if by is not None:
         if not isinstance(by, pd.Series):
             raise InputError(f"by must be a Series by session, such as schedule.sessions['site'], not {by!r}")
@@ -193,7 +195,7 @@ def _groups(schedule: Schedule, by: pd.Series | None) -> tuple[Any, list[str]]:
         return group, [_name(name) for name in names]
     if 1 < len(labels) <= _MOST_BANDS:
         return np.arange(len(labels)), [_name(label) for label in labels]
-    return np.zeros(len(labels), dtype=int), [f"charging, {schedule._kind.lower()}"]
+    return np.zeros(len(labels), dtype=int), [f"charging, {result_of(schedule).kind.lower()}"]
 
 
 def _name(label: Any) -> str:
@@ -203,7 +205,7 @@ def _name(label: Any) -> str:
 
 def _positions(schedule: Schedule, slots: Floats) -> Any:
     """Slot edges on the x axis. Slots counted from 1, as the paper's are, are centred on their number."""
-    grid = schedule._task.site.grid
+    grid = result_of(schedule).task.site.grid
     if grid.start is None:
         return slots + grid.first_label / 2
     times = grid.times(slots)
@@ -211,7 +213,7 @@ def _positions(schedule: Schedule, slots: Floats) -> Any:
 
 
 def _time_axis(ax: Axes, schedule: Schedule) -> None:
-    grid = schedule._task.site.grid
+    grid = result_of(schedule).task.site.grid
     if grid.start is None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set_xlabel(f"slot of {grid.slot_hours:g} h")

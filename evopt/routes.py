@@ -1,6 +1,6 @@
 """Choosing between the explicit route and a solver. CVXPY is imported only when a solver is needed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +9,11 @@ from evopt.errors import InputError, SolverError, listing
 from evopt.explicit import route as explicit
 from evopt.problem.costs import Curve
 from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import Term, checked_terms
+from evopt.results.audit import Audit
+from evopt.results.schedule import Replans, Result, Schedule
 
 if TYPE_CHECKING:
-    from evopt.models.plan import Term
     from evopt.models.solvers import Solver
 
 
@@ -20,7 +22,7 @@ class Route:
     """`solver` is None on the explicit route."""
 
     solver: "Solver | None" = None
-    terms: "tuple[Term, ...]" = ()
+    terms: tuple[Term, ...] = ()
 
     @property
     def name(self) -> str:
@@ -33,18 +35,29 @@ class Route:
 
         return route.plan(task, curve, self.terms, self.solver)
 
+    def schedule(
+        self,
+        task: Task,
+        outcome: Outcome,
+        curve: Curve,
+        kind: str = "Offline",
+        replay: Callable[[], Replans] | None = None,
+    ) -> Schedule:
+        return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, kind, replay))
+
+
+def _check_as_applied(term: Term, audit: Audit, task: Task) -> None:
+    from evopt.models.hindsight import check_as_applied
+
+    check_as_applied(term, audit, task)
+
 
 EXPLICIT = Route()
 
 
-def choose(curve: Curve, terms: "Sequence[Term]", solver: str, options: Mapping[str, Any]) -> Route:
-    obstacle = None
-    if terms is None or not isinstance(terms, tuple | list) or terms:
-        from evopt.models.plan import checked_terms
-
-        terms = checked_terms(() if terms is None else terms)
-        if terms:
-            obstacle = f"the terms {listing(type(term).__name__ for term in terms)}"
+def choose(curve: Curve, terms: Sequence[Term], solver: str, options: Mapping[str, Any]) -> Route:
+    terms = checked_terms(() if terms is None else terms)
+    obstacle = f"the terms {listing(type(term).__name__ for term in terms)}" if terms else None
     if curve.has_kinks:
         obstacle = obstacle or "a sell price below the buy price"
     mode = solver.lower() if isinstance(solver, str) else solver

@@ -13,7 +13,7 @@ from evopt.cli.inputs import Inputs, moment
 from evopt.display import number
 from evopt.errors import InputError
 from evopt.io.output import write_table
-from evopt.problem.scenario import describe_slots
+from evopt.problem.scenario import describe_slots, task_of
 from evopt.studies.comparison import FILES, Comparison, as_json
 
 DEMO_SESSIONS = Path(evopt.__file__).with_name("data") / "jpl_sessions.csv"
@@ -54,7 +54,7 @@ def run(arguments: Namespace, credit: str | None = None) -> int:
         return 0
     lines = [credit, *_reading(inputs, skip=DEMO_SESSIONS)] if credit else _reading(inputs)
     lines += ["", f"{summary['sessions']:,} sessions asking for {number(summary['energy_kwh'])} kWh"]
-    lines += [f"Slots: {describe_slots(scenario._task)}", "", *_table(summary), "", *_prices(result)]
+    lines += [f"Slots: {describe_slots(task_of(scenario))}", "", *_table(summary), "", *_prices(result)]
     lines += [f"Note: {note}" for note in notes]
     lines += [f"Tables and plots are in {arguments.out}"] if arguments.out else []
     print("\n".join(lines))

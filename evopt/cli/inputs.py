@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,12 @@ import evopt
 from evopt.arrays import as_number
 from evopt.cli.arguments import SERIES
 from evopt.display import number
-from evopt.errors import InputError
+from evopt.errors import CoverageError, InputError
 from evopt.io.report import ReadReport
 from evopt.io.series.reader import load_series
 from evopt.io.sessions import load_sessions
 from evopt.problem.costs import Quadratic
-from evopt.problem.scenario import Scenario
+from evopt.problem.scenario import Scenario, scenario_of, task_of
 from evopt.problem.slots import Grid
 from evopt.problem.validation import as_time
 
@@ -83,19 +84,20 @@ class Inputs:
             raise InputError(f"{path} has no usable session; {report.describe_skips() or 'it has no rows'}")
         sessions = self._with_limits(self._in_period(sessions))
         # Each series is placed on the slots by itself, as their steps and zones may differ.
-        grid = Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow")._task.site.grid
+        task = task_of(Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow"))
+        grid = task.site.grid
         for flag in SERIES:
             self._require_cover(flag, grid)
         base = self._on_slots("base-load", grid) - self._on_slots("pv", grid)
-        return Scenario(sessions, base, given["slot"], given["max_kw"], "allow")
+        return scenario_of(replace(task.site, base=grid.per_slot(base, "base_load"), source=base), task.fleet, True)
 
     def _require_cover(self, flag: str, grid: Grid) -> None:
         if (values := self.series(flag)) is None:
             return
         try:
             grid.per_slot(values, f"--{flag}")
-        except InputError as error:
-            if isinstance(values, float) or "cover" not in str(error):
+        except CoverageError as error:
+            if isinstance(values, float):
                 raise
             span = f"{values.index[0]:%Y-%m-%d} to {values.index[-1]:%Y-%m-%d}"
             raise InputError(f"{error} (--from, --to); the file spans {span}, and --{flag}-year moves it") from None

@@ -6,14 +6,17 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.models.plan import Term, plan_at
+from evopt.models.drafting import apply_terms, new_plan
+from evopt.models.plan import Draft, Plan
 from evopt.models.solvers import auxiliary
 from evopt.problem.task import Task
-from evopt.results.verification import Audit
+from evopt.problem.terms import Term
+from evopt.results.audit import Audit, Inspection
+from evopt.results.term_checks import check_built_in
 
 
 def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
-    audit, total = Audit(task, power), 0.0
+    audit, total = Audit(task, power, Inspection(check_built_in, check_as_applied)), 0.0
     for term in terms:
         audit.cost = 0.0
         term.check(audit)
@@ -23,12 +26,12 @@ def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
 
 def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -> list[str]:
     """Where the terms' limits gave way in the first `slots_run` slots, also in those that no plan covered."""
-    plan, found = plan_at(task, power), []
-    plan._apply(terms)
+    (plan, draft), found = _plan_at(task, power), []
+    apply_terms(terms, plan, draft)
     rounding = 1e-6 * np.abs(task.total_load(power)).max(initial=0.0)
-    for concession in plan._concessions:
+    for concession in draft.concessions:
         concession.give.value, given = np.zeros(len(task.base)), np.zeros(len(task.base))
-        for named in plan._constraints.values():
+        for named in draft.constraints.values():
             rule = named.constraint
             gives_way = any(parameter is concession.give for parameter in rule.parameters())
             if gives_way and not rule.variables() and rule.size == len(given):
@@ -40,9 +43,39 @@ def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -
 
 def _least_cost(task: Task, term: Term, power: Floats) -> float:
     """The cost of a term with variables of its own, at their best values."""
-    plan = plan_at(task, power)
-    plan._apply([term])
-    rules = [named.kept() for named in plan._constraints.values() if named.constraint.variables()]
-    problem = cp.Problem(cp.Minimize(sum(plan._costs)), rules)
+    plan, draft = _plan_at(task, power)
+    apply_terms([term], plan, draft)
+    rules = [named.kept() for named in draft.constraints.values() if named.constraint.variables()]
+    problem = cp.Problem(cp.Minimize(sum(draft.costs)), rules)
     auxiliary(problem).run(problem)
     return float(problem.value)
+
+
+def check_as_applied(term: Term, audit: Audit, task: Task) -> None:
+    """Evaluate whatever `apply` writes without variables of its own, and report the rest."""
+    name = type(term).__name__
+    plan, draft = _plan_at(task, audit.power)
+    plan.min_kw, plan.max_kw = audit.min_kw, audit.max_kw
+    apply_terms([term], plan, draft)
+    audit.min_kw, audit.max_kw = plan.min_kw, plan.max_kw
+    for label, named in draft.constraints.items():
+        if named.constraint.variables():
+            audit.skip(f"constraint {label!r} of {name}, which has variables of its own")
+        else:
+            audit.require(label, named.kept().residual, audit.kw)
+    for cost in draft.costs:
+        if cost.variables():
+            audit.skip(f"the cost of {name}, which has variables of its own")
+        audit.cost += np.nan if cost.variables() else float(cost.value)
+    for loss in draft.losses:
+        audit.gain = audit.gain - (np.nan if loss.variables() else loss.value)
+    written = draft.constraints or draft.costs or draft.losses
+    if audit.duals is not None and (written or plan.min_kw.any() or audit.cheapest_bill is not None):
+        audit.skip(f"how {name} bears on optimality")
+        audit.duals = None
+
+
+def _plan_at(task: Task, power: Floats) -> tuple[Plan, Draft]:
+    """A plan whose powers are already decided, on which a term's cost can be read off."""
+    unit_kw = float(np.abs(power).max(initial=0.0)) or 1.0
+    return new_plan(task, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw)

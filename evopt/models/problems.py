@@ -11,14 +11,15 @@ import pandas as pd
 from evopt.arrays import Ints, Numbers, as_profile
 from evopt.errors import InputError, SolverError
 from evopt.models import route
-from evopt.models.plan import Term, checked_terms
+from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
 from evopt.models.solvers import Solver, breach
 from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.task import Task
-from evopt.results.schedule import Schedule, with_warnings
+from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import Term, checked_terms
+from evopt.results.schedule import Result, Schedule, with_warnings
 
 _RESCALE_AT = 1e3
 
@@ -99,7 +100,7 @@ class _Model:
             for parameter, value in settled:  # a repair may have changed them
                 parameter.value = value
             self._outdated = self._stamp()
-        self._solved = (self._outdated, Schedule(self._program.task, outcome, self._curve, self._terms, self._kind))
+        self._solved = (self._outdated, self._schedule(outcome))
         return with_warnings(self._solved[1])
 
     def schedule(self, problem: cp.Problem | None = None) -> Schedule:
@@ -133,7 +134,10 @@ class _Model:
             caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
         name = "external" if problem is None else problem.solver_stats.solver_name
         outcome = route.read_outcome(program, self._served, prices, name, caveats)
-        return Schedule(program.task, outcome, self._curve, self._terms, self._kind)
+        return self._schedule(outcome)
+
+    def _schedule(self, outcome: Outcome) -> Schedule:
+        return Schedule(Result(self._program.task, outcome, self._curve, self._terms, check_as_applied, self._kind))
 
     def _stamp(self) -> Any:
         """An object that every solve replaces."""

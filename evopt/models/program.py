@@ -16,9 +16,12 @@ from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as PIECE
 
 from evopt.arrays import Floats
 from evopt.errors import InputError
-from evopt.models.plan import OUT_OF_REACH, Named, Plan, Term, comparison, summing
+from evopt.models.drafting import apply_terms, new_plan
+from evopt.models.plan import OUT_OF_REACH, Named, comparison
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.problem.incidence import summing
 from evopt.problem.task import Task
+from evopt.problem.terms import Term
 
 
 def units(task: Task, curve: Curve) -> tuple[float, float]:
@@ -52,7 +55,7 @@ class _Epigraphs(Canonicalization):
             isinstance(expr, Power)
             and expr.is_atom_convex()
             and expr.is_incr(0)
-            and expr._domain()
+            and expr._domain()  # noqa: SLF001 (the public `domain` also holds the argument's)
             and not expr.is_constant()
         ):
             above = cp.Variable(args[0].shape, nonneg=True)
@@ -80,10 +83,10 @@ class Program:
         self.load(task)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
-        self.plan = Plan(task, self.power, self.total_load, self.unit_kw)
-        self.plan._apply(terms)
+        self.plan, self.draft = new_plan(task, self.power, self.total_load, self.unit_kw)
+        apply_terms(terms, self.plan, self.draft)
         self.gain = self.share
-        for loss in self.plan._losses:
+        for loss in self.draft.losses:
             self.gain = self.gain - loss / self.unit_kw
         self.received = summing(layout.session, len(task.fleet)) @ self.gain
         self.energy = self.received == self.need
@@ -91,10 +94,10 @@ class Program:
         self.rules: list[cp.Constraint] = [self.balance]
         if not lean:
             self._add_bounds()
-        self.named = {name: self._add_named(named) for name, named in self.plan._constraints.items()}
-        self.term_cost: Any = sum(self._made_linear(cost) for cost in self.plan._costs)
-        self.given = [cp.Parameter(slots, value=np.zeros(slots)) for _ in self.plan._concessions]
-        self.holds = [c.give == given for c, given in zip(self.plan._concessions, self.given, strict=True)]
+        self.named = {name: self._add_named(named) for name, named in self.draft.constraints.items()}
+        self.term_cost: Any = sum(self._made_linear(cost) for cost in self.draft.costs)
+        self.given = [cp.Parameter(slots, value=np.zeros(slots)) for _ in self.draft.concessions]
+        self.holds = [c.give == given for c, given in zip(self.draft.concessions, self.given, strict=True)]
         self.variable_cost = self._site_cost() + self.term_cost
         self._add_sign_rules()
         self.objective = self.variable_cost + self._fixed_cost

@@ -10,12 +10,13 @@ from evopt.arrays import Floats
 from evopt.errors import InfeasibleError, SolverError
 from evopt.models.dual_range import dual_moves
 from evopt.models.face import optimal_face
-from evopt.models.plan import Term, comparison
+from evopt.models.plan import comparison
 from evopt.models.program import Program, is_linear, values
 from evopt.models.shortfall import conceded, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.problem.costs import Curve, SmoothCurve
 from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import Term
 from evopt.results.cheapest_slots import merit_order
 
 _REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
@@ -84,7 +85,7 @@ def _settle_repaired(program: Program, repairs: list[cp.Constraint]) -> Floats:
 
 
 def needed_repairs(program: Program) -> list[cp.Constraint]:
-    rules = [rule for repair in program.plan._repairs for rule in repair()]
+    rules = [rule for repair in program.draft.repairs for rule in repair()]
     return [comparison(rule, rule.expr / program.unit_kw) if is_linear(rule) else rule for rule in rules]
 
 
@@ -108,10 +109,10 @@ def read_prices(
 
 def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]) -> Outcome:
     """`caveats` are reasons why the answer is not known to be the optimum of the task."""
-    task, plan = program.task, program.plan
+    task, draft = program.task, program.draft
     power = program.read_power()
     load = task.total_load(power)
-    cost = task.slot_hours * program.curve.total(load) + (float(program.term_cost.value) if plan._costs else 0.0)
+    cost = task.slot_hours * program.curve.total(load) + (float(program.term_cost.value) if draft.costs else 0.0)
     gain = power + program.unit_kw * values(program.gain - program.share) if program.terms else None
     return Outcome(
         solver,
@@ -124,7 +125,7 @@ def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, 
         cost,
         gain,
         prices.duals,
-        tuple(plan._notes),
+        tuple(draft.notes),
         (*conceded(program), *caveats),
         not caveats,
     )

@@ -49,7 +49,7 @@ def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> Flo
                 if level == NEW and not (task.allow_shortfall or task.disrupted):
                     short = members & (missing > _ROUNDING)
                     cause = listing(binding) if binding else "the power bounds and losses"
-                    cause += "".join(f" ({c.describe(c.most, task)})" for c in program.plan._concessions)
+                    cause += "".join(f" ({c.describe(c.most, task)})" for c in program.draft.concessions)
                     raise shortfall_error(
                         task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding]
                     )
@@ -64,7 +64,7 @@ def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> Flo
 def conceded(program: Program) -> list[str]:
     """Where the terms have had to give way."""
     amounts = [np.where(values(given) > _ROUNDING, values(given) * program.unit_kw, 0) for given in program.given]
-    pairs = zip(program.plan._concessions, amounts, strict=True)
+    pairs = zip(program.draft.concessions, amounts, strict=True)
     return [concession.describe(kw, program.task) for concession, kw in pairs if kw.any()]
 
 
@@ -86,8 +86,8 @@ class _Search:
         except InfeasibleError:
             if not program.given:
                 raise
-        gives = [concession.give for concession in program.plan._concessions]
-        rules = [r for c in program.plan._concessions for r in (c.give >= 0, c.give <= c.most / program.unit_kw)]
+        gives = [concession.give for concession in program.draft.concessions]
+        rules = [r for c in program.draft.concessions for r in (c.give >= 0, c.give <= c.most / program.unit_kw)]
         self._minimise(sum(cp.sum(give) for give in gives), rules)
         for given, give in zip(program.given, gives, strict=True):
             given.value = np.maximum(values(give), 0)

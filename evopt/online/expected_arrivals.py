@@ -9,7 +9,7 @@ import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
-from evopt.online.forecast import COUNTED, DATED, LEARNED, Forecast, Sample, days_like, local_days, pooled
+from evopt.online.forecast import COUNTED, DATED, LEARNED, Expectation, Sample, days_like, local_days, pooled
 from evopt.problem.slots import Grid
 from evopt.problem.task import EXPECTED, NEW, Fleet
 
@@ -50,12 +50,10 @@ def day_shares(counts: Floats, seen: int) -> Floats:
 class ExpectedArrivals:
     """Knows only the forecast and the arrivals it has been shown, so it cannot see the future."""
 
-    def __init__(self, forecast: Forecast, grid: Grid) -> None:
-        if not isinstance(forecast, Forecast):
-            raise InputError(f"forecast must be a Forecast, not {type(forecast).__name__}")
+    def __init__(self, forecast: Expectation, grid: Grid) -> None:
         _check_fit(forecast, grid)
         self._forecast, self._grid = forecast, grid
-        self._daily = grid.start is not None and forecast._kind not in (COUNTED, DATED)
+        self._daily = grid.start is not None and forecast.kind not in (COUNTED, DATED)
         # On the clock the grid ends with the last departure, which a plan must not be able to sense.
         self._span = int(np.ceil((_DAYS_AHEAD + 2) * 24 / grid.slot_hours))
         self.reach = grid.size + (0 if grid.start is None else self._span)
@@ -78,7 +76,7 @@ class ExpectedArrivals:
             self._today, self._histories = today, {}
         history = self._history(today)
         parts = [history.mean()]
-        if self._forecast._rescale and history.days:
+        if self._forecast.rescale and history.days:
             so_far = history.sample.weight * (history.sample.start < now + 1)
             seen = sum(len(part.start) for part in self._seen[today]) + int((present.rank == NEW).sum())
             shares = day_shares(np.bincount(history.day, so_far, history.days).astype(float), seen)
@@ -94,9 +92,9 @@ class ExpectedArrivals:
 
     def _history(self, date: pd.Timestamp | None) -> _History:
         if date not in self._histories:
-            days = self._forecast._days
-            if self._forecast._kind == LEARNED:
-                dates = days_like(date, self._date(0), self._today, self._forecast._detail)
+            days = self._forecast.days
+            if self._forecast.kind == LEARNED:
+                dates = days_like(date, self._date(0), self._today, self._forecast.detail)
                 days = [pooled(self._seen[past]) for past in dates]
             day = np.repeat(np.arange(len(days)), [len(sample.start) for sample in days])
             self._histories[date] = _History(self._placed(pooled(days), date), day, len(days))
@@ -107,7 +105,7 @@ class ExpectedArrivals:
         if grid.start is None or not len(sample.start):
             return sample
         elapsed = pd.to_timedelta(np.round(sample.start * 3.6e6), unit="ms")
-        times = (self._forecast._detail if date is None else date) + elapsed
+        times = (self._forecast.detail if date is None else date) + elapsed
         if date is not None and grid.start.tz is not None:
             summer = np.ones(len(times), dtype=bool)
             times = times.tz_localize(grid.start.tz, ambiguous=summer, nonexistent="shift_forward")
@@ -125,9 +123,9 @@ class ExpectedArrivals:
         return Fleet(labels, sample.start, departure, max_kw, need, need, np.zeros(count), np.full(count, EXPECTED), {})
 
 
-def _check_fit(forecast: Forecast, grid: Grid) -> None:
-    kind, detail = forecast._kind, forecast._detail
-    if kind != LEARNED and not any(len(day.start) for day in forecast._days):
+def _check_fit(forecast: Expectation, grid: Grid) -> None:
+    kind, detail = forecast.kind, forecast.detail
+    if kind != LEARNED and not any(len(day.start) for day in forecast.days):
         return
     if (kind == COUNTED) != (grid.start is None):
         slots = "counted" if grid.start is None else "on the clock"

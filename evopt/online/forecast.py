@@ -59,11 +59,21 @@ def days_like(date: Any, first: Any, today: Any, count: int) -> list[pd.Timestam
     return list(past[(past.day_of_week < 5) == (date.day_of_week < 5)][-count:])
 
 
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """What a forecast holds. `detail` is the slot length if counted, the origin if dated, the days if learned."""
+
+    kind: str
+    days: list[Sample]
+    rescale: bool
+    detail: Any = None
+
+
 class Forecast(Summarised):
     """Arrivals to expect. Build one with `from_scenarios`, `from_table` or `learning`."""
 
-    def __init__(self, *, _kind: str, _days: list[Sample], _rescale: bool, _detail: Any = None) -> None:
-        self._kind, self._days, self._rescale, self._detail = _kind, _days, _rescale, _detail
+    def __init__(self, expectation: Expectation) -> None:
+        self._expectation = expectation
 
     @classmethod
     def from_scenarios(cls, past_days: Iterable[Scenario], *, rescale: bool = True) -> "Forecast":
@@ -86,7 +96,7 @@ class Forecast(Summarised):
             else:
                 dates, sample = local_days(task.fleet, task.site.grid)
                 days += [sample.take(dates == date) for date in dates.unique()]
-        return cls(_kind=COUNTED if counted else DAILY, _days=days, _rescale=rescale, _detail=slot_hours)
+        return cls(Expectation(COUNTED if counted else DAILY, days, rescale, slot_hours))
 
     @classmethod
     def from_table(cls, expected: pd.DataFrame, max_kw: float | None = None, *, rescale: bool = False) -> "Forecast":
@@ -110,20 +120,27 @@ class Forecast(Summarised):
         count = as_floats(expected["count"], "count") if "count" in expected else np.ones(len(fleet))
         validation.refuse(~((count >= 0) & np.isfinite(count)), labels, "count must be a number of 0 or more")
         sample = replace(Sample.of(fleet, start, 1.0), need=fleet.energy, weight=count)
-        return cls(_kind=kind, _days=[sample], _rescale=rescale, _detail=origin)
+        return cls(Expectation(kind, [sample], rescale, origin))
 
     @classmethod
     def learning(cls, days: int = 10, *, rescale: bool = True) -> "Forecast":
         """Learn during the run: expect the mean of the last `days` weekdays, or weekend days, already over."""
         if not isinstance(days, int | np.integer) or days < 1:
             raise InputError(f"days must be a whole number of 1 or more, not {days!r}")
-        return cls(_kind=LEARNED, _days=[], _rescale=rescale, _detail=int(days))
+        return cls(Expectation(LEARNED, [], rescale, int(days)))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        if self._kind == LEARNED:
-            rows = [("learns from", f"the last {self._detail} days of the same kind")]
+        held = self._expectation
+        if held.kind == LEARNED:
+            rows = [("learns from", f"the last {held.detail} days of the same kind")]
         else:
-            sample, days = pooled(self._days), max(len(self._days), 1)
+            sample, days = pooled(held.days), max(len(held.days), 1)
             sessions, kwh = sample.weight.sum() / days, float(sample.weight @ sample.need) / days
-            rows = [("expects", f"{number(sessions)} sessions and {number(kwh)} kWh, by {self._kind}")]
-        return "Forecast", [*rows, ("rescaled", "to the arrivals seen so far" if self._rescale else "no")]
+            rows = [("expects", f"{number(sessions)} sessions and {number(kwh)} kWh, by {held.kind}")]
+        return "Forecast", [*rows, ("rescaled", "to the arrivals seen so far" if held.rescale else "no")]
+
+
+def expectation_of(forecast: Forecast) -> Expectation:
+    if not isinstance(forecast, Forecast):
+        raise InputError(f"forecast must be a Forecast, not {type(forecast).__name__}")
+    return forecast._expectation  # noqa: SLF001 (the one way in)

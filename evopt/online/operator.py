@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,8 @@ from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, counted_site, grid_of_base_load, task_of
 from evopt.problem.slots import HOUR, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
+from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
-
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
 
 
 class Operator:
@@ -42,7 +40,7 @@ class Operator:
         shortfall: str = "raise",
         cost: Cost | None = None,
         solver: str = "auto",
-        terms: "Sequence[Term]" = (),
+        terms: Sequence[Term] = (),
         forecast: Forecast | None = None,
         **solver_options: Any,
     ) -> None:
@@ -55,13 +53,13 @@ class Operator:
         scenario: Scenario,
         cost: Cost | None = None,
         solver: str = "auto",
-        terms: "Sequence[Term]" = (),
+        terms: Sequence[Term] = (),
         forecast: Forecast | None = None,
         **solver_options: Any,
     ) -> "Operator":
         """An empty site with the scenario's slots, base load and shortfall rule. It is told of no session."""
         operator, task = cls.__new__(cls), task_of(scenario)
-        operator._open(task.site, None, task.allow_shortfall, cost, solver, terms, forecast, solver_options)
+        Operator._open(operator, task.site, None, task.allow_shortfall, cost, solver, terms, forecast, solver_options)
         return operator
 
     def _open(
@@ -71,7 +69,7 @@ class Operator:
         allow: bool,
         cost: Cost | None,
         solver: str,
-        terms: "Sequence[Term]",
+        terms: Sequence[Term],
         forecast: Forecast | None,
         options: dict[str, Any],
     ) -> None:
@@ -163,7 +161,7 @@ class Operator:
         outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
         task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)
-        return with_warnings(Schedule(task, outcome, curve, procedure.route.terms, "Online"))
+        return with_warnings(procedure.route.schedule(task, outcome, curve, "Online"))
 
     def _require_open(self) -> None:
         if self.done:

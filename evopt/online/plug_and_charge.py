@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,25 +9,24 @@ from evopt import routes
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome
+from evopt.problem.terms import V2G, Term
 from evopt.results.schedule import Schedule
 
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
 
-
-def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: "Sequence[Term]" = ()) -> Schedule:
+def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> Schedule:
     """Each vehicle draws full power from arrival until it has its energy. It has no prices.
 
     Terms' costs and V2G's charging losses count. Their constraints, such as a site limit, are not heeded.
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    terms = routes.choose(curve, terms, "auto", {}).terms
+    route = routes.choose(curve, terms, "auto", {})
+    terms = route.terms
     efficiency = 1.0
     if terms:
-        from evopt.models import hindsight, v2g
+        from evopt.models import hindsight
 
-        efficiency = min((term.efficiency for term in terms if isinstance(term, v2g.V2G)), default=1.0)
+        efficiency = min((term.efficiency for term in terms if isinstance(term, V2G)), default=1.0)
     fleet, layout = task.fleet, task.layout
     max_kw = fleet.max_kw[layout.session]
     elapsed = np.maximum(layout.slot - fleet.arrival[layout.session], 0)
@@ -41,4 +39,4 @@ def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: "Sequen
         served = np.minimum(served, efficiency * task.per_session(task.power_limits()) * task.slot_hours)
     unpriced = np.full(len(fleet), np.nan)
     outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total)
-    return Schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, terms, "Plug-and-charge")
+    return route.schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, "Plug-and-charge")

@@ -7,7 +7,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.online.expected_arrivals import ExpectedArrivals
-from evopt.online.forecast import Forecast
+from evopt.online.forecast import Forecast, expectation_of
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.task import NEW, PROMISED, Fleet, Outcome, Task
 from evopt.problem.validation import BATTERY, shortfall_error
@@ -30,7 +30,7 @@ class Procedure:
         """Starts on the task's site with nobody present; its sessions are not looked at."""
         site, nobody = task.site, task.fleet.take(np.arange(0))
         self.route, self.allow_shortfall = route, task.allow_shortfall
-        self.outlook = None if forecast is None else ExpectedArrivals(forecast, site.grid)
+        self.outlook = None if forecast is None else ExpectedArrivals(expectation_of(forecast), site.grid)
         reach = site.grid.size if self.outlook is None else self.outlook.reach
         self.site = replace(site, base=site.grid.per_slot(site.source, "base_load", 0, reach))
         self.curve = curve_on(cost, site.grid, reach)
@@ -160,7 +160,7 @@ class Procedure:
                 cost=outcome.cost + task.slot_hours * idle.total(base),
                 duals=outcome.duals and outcome.duals | {"load": np.append(outcome.duals["load"], slope)},
             )
-        return Schedule(task, outcome, self.curve.window(task.start, task.stop), self.route.terms, "Re-planned")
+        return self.route.schedule(task, outcome, self.curve.window(task.start, task.stop), "Re-planned")
 
     def _adopt(self, replan: Replan) -> None:
         self._replan, self._rows = replan, np.arange(len(self.present))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from evopt import routes
 from evopt.display import progress
@@ -12,18 +12,16 @@ from evopt.online.procedure import Procedure, arrival_order
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Task
+from evopt.problem.terms import Term
 from evopt.problem.validation import limit_error
 from evopt.results.schedule import Replans, Schedule, with_warnings
-
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
 
 
 def solve_online(
     scenario: Scenario,
     cost: Cost | None = None,
     solver: str = "auto",
-    terms: "Sequence[Term]" = (),
+    terms: Sequence[Term] = (),
     forecast: Forecast | None = None,
     **solver_options: Any,
 ) -> Schedule:
@@ -44,7 +42,7 @@ def solve_online(
         if outcome.caveats and not task.allow_shortfall:
             raise limit_error(outcome.caveats)
     replay = partial(_replans, task, cost, route, forecast)
-    return with_warnings(Schedule(task, outcome, curve, route.terms, "Online", replay))
+    return with_warnings(route.schedule(task, outcome, curve, "Online", replay))
 
 
 def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:

@@ -48,7 +48,8 @@ class Scenario(Summarised):
             max_kw = max_kw.reindex(sessions.index)
         columns = {name: sessions[name] for name in sessions.columns if name not in ("arrival", "departure")}
         fleet = validation.build_fleet(grid, sessions.index, *times, columns, max_kw, allow)
-        self._hold(Site(grid, grid.per_slot(source, "base_load"), source, open_ended=True), fleet, allow)
+        site = Site(grid, grid.per_slot(source, "base_load"), source, open_ended=True)
+        object.__setattr__(self, "_task", Task(site, fleet, 0, grid.size, allow))
 
     @classmethod
     def from_arrays(
@@ -72,7 +73,7 @@ class Scenario(Summarised):
         labels = pd.RangeIndex(len(arrivals), name="session")
         columns["energy_kwh"] = energy_kwh
         fleet = validation.build_fleet(site.grid, labels, arrivals, departures, columns, max_kw, allow)
-        return cls._of(site, fleet, allow)
+        return scenario_of(site, fleet, allow, cls)
 
     @classmethod
     def from_classes(
@@ -90,22 +91,13 @@ class Scenario(Summarised):
         fleet = validation.build_fleet(
             site.grid, labels, first.astype(float) - 1, last.astype(float), columns, None, False
         )
-        return cls._of(site, fleet, False)
-
-    @classmethod
-    def _of(cls, site: Site, fleet: Fleet, allow_shortfall: bool) -> "Scenario":
-        scenario = cls.__new__(cls)
-        scenario._hold(site, fleet, allow_shortfall)
-        return scenario
-
-    def _hold(self, site: Site, fleet: Fleet, allow_shortfall: bool) -> None:
-        object.__setattr__(self, "_task", Task(site, fleet, 0, site.grid.size, allow_shortfall))
+        return scenario_of(site, fleet, False, cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Scenario is immutable; build a new one")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self._task.site, self._task.fleet, self._task.allow_shortfall)
+        return scenario_of, (self._task.site, self._task.fleet, self._task.allow_shortfall, type(self))
 
     @property
     def sessions(self) -> pd.DataFrame:
@@ -138,10 +130,17 @@ class Scenario(Summarised):
         return "Scenario", rows
 
 
+def scenario_of(site: Site, fleet: Fleet, allow_shortfall: bool, kind: type[Scenario] = Scenario) -> Scenario:
+    """From parts that are already validated."""
+    scenario = kind.__new__(kind)
+    object.__setattr__(scenario, "_task", Task(site, fleet, 0, site.grid.size, allow_shortfall))
+    return scenario
+
+
 def task_of(scenario: Scenario) -> Task:
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, not {type(scenario).__name__}; use Scenario(sessions)")
-    return scenario._task
+    return scenario._task  # noqa: SLF001 (the one way in)
 
 
 def session_table(task: Task) -> pd.DataFrame:

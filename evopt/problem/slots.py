@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evopt.arrays import Floats, Ints, Numbers, as_floats, as_profile
-from evopt.errors import InputError, listing
+from evopt.errors import CoverageError, InputError, listing
 
 MAX_SLOTS = 5_000_000
 MAX_YEARS = 20
@@ -93,7 +93,7 @@ class Grid:
             placed[inside:] = pd.Series(placed).ffill().to_numpy()[inside:]
         missing = ~np.isfinite(placed) if finite else np.isnan(placed)
         if missing.any():
-            raise InputError(
+            raise CoverageError(
                 f"{name} does not cover {missing.sum():,} of the {stop - start:,} slots "
                 f"({listing(self.labels(start, stop)[missing], 2)}); "
                 "give it a finite value for each, or keep only the sessions it covers"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +15,27 @@ from evopt.errors import EvoptWarning, InputError
 from evopt.problem.costs import Curve
 from evopt.problem.scenario import describe_slots, session_table
 from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import Term
 from evopt.results import verification
+from evopt.results.audit import Check
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Replans = Iterator[tuple[Hashable, "Schedule"]]
+
+
+@dataclass(slots=True, eq=False)
+class Result:
+    """What a `Schedule` shows, as bare arrays, with what it takes to verify or replay it."""
+
+    task: Task
+    outcome: Outcome
+    curve: Curve
+    terms: Sequence[Term]
+    check_as_applied: Check
+    kind: str = "Offline"
+    replay: Callable[[], Replans] | None = None
 
 
 class Schedule(Summarised):
@@ -32,17 +47,9 @@ class Schedule(Summarised):
         notes: Anything the reader should know, such as optimality left unproven.
     """
 
-    def __init__(
-        self,
-        task: Task,
-        outcome: Outcome,
-        curve: Curve,
-        terms: Sequence[verification.Checkable] = (),
-        kind: str = "Offline",
-        replay: Callable[[], Replans] | None = None,
-    ) -> None:
-        self._task, self._outcome, self._curve, self._terms = task, outcome, curve, terms
-        self._kind, self._replay = kind, replay
+    def __init__(self, result: Result) -> None:
+        self._result, self._task, self._outcome = result, result.task, result.outcome
+        outcome = result.outcome
         self.cost, self.solver, self.notes = outcome.cost, outcome.solver, outcome.notes + outcome.caveats
 
     @cached_property
@@ -106,9 +113,9 @@ class Schedule(Summarised):
 
     def replans(self) -> Replans:
         """Replay an online run, yielding each re-plan's slot and its `Schedule` from that slot to the end."""
-        if self._replay is None:
+        if self._result.replay is None:
             raise InputError("only the result of solve_online has re-plans")
-        return self._replay()
+        return self._result.replay()
 
     def verify(self, tolerance: float = 1e-6) -> verification.Verification:
         """Recompute feasibility, cost, optimality and prices from the numbers this schedule shows."""
@@ -123,9 +130,12 @@ class Schedule(Summarised):
             slot_prices=self.slot_prices.to_numpy(),
             cost=self.cost,
         )
-        optimal = self._kind in ("Offline", "Re-planned")
+        optimal = self._result.kind in ("Offline", "Re-planned")
         tolerance = as_number(tolerance, "tolerance")
-        return verification.verify(self._task, self._curve, self._terms, claim, optimal, tolerance)
+        result = self._result
+        return verification.verify(
+            result.task, result.curve, result.terms, claim, optimal, tolerance, result.check_as_applied
+        )
 
     def _by_slot(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self._task.slots, name=name, copy=True)
@@ -143,7 +153,11 @@ class Schedule(Summarised):
             rows.append(("prices", f"{number(prices.min())} to {number(prices.max())} per kWh"))
         if short := int((self.shortfall > 0).sum()):
             rows.append(("shortfall", f"{number(self.shortfall.sum())} kWh in {short:,} sessions"))
-        return f"{self._kind} schedule ({self.solver})", rows + [("note", note) for note in self.notes]
+        return f"{self._result.kind} schedule ({self.solver})", rows + [("note", note) for note in self.notes]
+
+
+def result_of(schedule: Schedule) -> Result:
+    return schedule._result  # noqa: SLF001 (the one way in)
 
 
 def with_warnings(schedule: Schedule) -> Schedule:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,8 +9,11 @@ from evopt.arrays import Floats
 from evopt.display import Summarised
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.task import Outcome, Task
-from evopt.problem.term_view import TermView
+from evopt.problem.terms import Term
+from evopt.results.audit import Audit, Check, Inspection
 from evopt.results.cheapest_slots import merit_order
+from evopt.results.sizes import magnitudes, size_of
+from evopt.results.term_checks import check_built_in
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,58 +40,19 @@ class Verification(Summarised):
         return f"Verification {'passed' if self.ok else 'FAILED'} at {self.tolerance:g}", rows
 
 
-class Audit(TermView):
-    """A result under inspection, as `Term.check` sees it.
-
-    Attributes:
-        power, total_load: The result's kW by entry and by slot.
-        gain: The part of `power` that reaches the battery. A term with losses replaces it.
-        duals: The result's named duals, or None if optimality is not being checked.
-        cost: The cost accounted for so far. A term adds its own, or sets it to NaN if it cannot tell.
-        surcharge: By slot, the part of the marginal price per kWh that terms account for. A term adds its own.
-        cheapest_bill: A term that changes what vehicles can do sets this to the least that they could pay
-            together at `duals["load"]`.
-        kw, price: The sizes against which residuals in kW and in currency per kWh are measured.
-    """
-
-    def __init__(self, task: Task, power: Floats) -> None:
-        super().__init__(task)
-        self.power, self.gain = power, power
-        self.duals: Mapping[str, Floats] | None = None
-        self.total_load = task.total_load(power)
-        self.cost = 0.0
-        self.surcharge = np.zeros(len(self.total_load))
-        self.cheapest_bill: float | None = None
-        self.kw = _size(self.total_load, _idle_load(task), power)
-        self.price = 1.0
-        self._residuals: dict[str, float] = {}
-        self._unchecked: list[str] = []
-
-    def require(self, name: str, excess: Any, size: float) -> None:
-        """Record by how much `excess`, which should not be positive, is so relative to `size`."""
-        worst = float(np.max(np.asarray(excess), initial=0.0)) / size
-        self._residuals[name] = max(np.inf if np.isnan(worst) else worst, self._residuals.get(name, 0.0))
-
-    def skip(self, what: str) -> None:
-        self._unchecked.append(what)
-
-
-class Checkable(Protocol):
-    def check(self, audit: Audit) -> None: ...
-
-
 def verify(
-    task: Task, curve: Curve, terms: Sequence[Checkable], claim: Outcome, optimal: bool, tolerance: float
+    task: Task, curve: Curve, terms: Sequence[Term], claim: Outcome, optimal: bool, tolerance: float, applied: Check
 ) -> Verification:
     """Check `claim`. `optimal` says whether it is meant to be the optimum of `task`."""
     smooth = not terms and not curve.has_kinks
-    audit = Audit(task, claim.power)
+    inspection = Inspection(check_built_in, applied)
+    audit = Audit(task, claim.power, inspection)
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
     _, audit.price, money = magnitudes(task, curve, claim.power)
     if audit.duals is not None:
-        audit.price = max(audit.price, _size(claim.slot_prices, otherwise=0.0))
+        audit.price = max(audit.price, size_of(claim.slot_prices, otherwise=0.0))
     audit.cost = task.slot_hours * curve.total(audit.total_load)
     for term in terms:
         term.check(audit)
@@ -102,7 +65,7 @@ def verify(
         audit.skip(f"optimality and prices ({reason})")
     else:
         _check_optimality(audit, task, curve, claim, audit.duals, smooth)
-    return Verification(audit._residuals, tuple(audit._unchecked), tolerance)
+    return Verification(inspection.residuals, tuple(inspection.unchecked), tolerance)
 
 
 def _check_feasibility(audit: Audit, task: Task, claim: Outcome, has_terms: bool) -> None:
@@ -150,29 +113,6 @@ def _check_optimality(
         audit.require("prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price)
 
 
-def magnitudes(task: Task, curve: Curve, power: Floats) -> tuple[float, float, float]:
-    """The sizes of load, price and cost against which errors are measured.
-
-    Where solar cancels charging, all three are near 0, so the sizes also count the loads that cancelled.
-    """
-    load, hours = task.total_load(power), task.slot_hours
-    loads = (load, _idle_load(task), task.total_load(np.maximum(power, 0)))
-    price = _size(*map(curve.slope, loads))
-    costs = [curve.total(load), curve.total(loads[1]), price * np.abs(power).sum()]
-    return _size(*loads, power), price, hours * _size(np.array(costs))
-
-
-def _idle_load(task: Task) -> Floats:
-    """The base load, or a stand-in where all data are 0 and a solver's rounding would be the only scale."""
-    if task.base.any() or task.fleet.energy.any():
-        return task.base
-    return np.full(len(task.base), _size(task.fleet.max_kw))
-
-
 def _energy_size(audit: Audit, task: Task) -> float:
-    asked = _size(task.fleet.energy, otherwise=audit.kw * task.slot_hours)
-    return max(asked, _size(task.per_session(abs(audit.power)) * task.slot_hours, otherwise=0.0))
-
-
-def _size(*arrays: Floats, otherwise: float = 1.0) -> float:
-    return max(float(np.abs(array[np.isfinite(array)]).max(initial=0.0)) for array in arrays) or otherwise
+    asked = size_of(task.fleet.energy, otherwise=audit.kw * task.slot_hours)
+    return max(asked, size_of(task.per_session(abs(audit.power)) * task.slot_hours, otherwise=0.0))

@@ -9,7 +9,7 @@ import pandas as pd
 from evopt.arrays import Floats, Numbers, as_floats, as_number
 from evopt.errors import EvoptWarning, InputError
 from evopt.problem import validation
-from evopt.problem.scenario import Scenario, counted_site
+from evopt.problem.scenario import Scenario, counted_site, scenario_of
 from evopt.problem.slots import HOUR, Grid
 
 # PVGIS (© European Union): Paris on 2014-01-15, scaled to 560 kWp, in kW by local hour.
@@ -59,7 +59,7 @@ def commuting_scenario(
     site = counted_site(0.0 - _hourly(PARIS_PV_KW if pv_kw is None else pv_kw), 1.0)
     times = (labels.get_level_values(level).to_numpy(dtype=float) for level in (0, 1))
     columns = {"energy_kwh": count * as_number(energy_kwh, "energy_kwh"), "vehicles": count}
-    return Scenario._of(
+    return scenario_of(
         site, validation.build_fleet(site.grid, labels, next(times), next(times), columns, None, False), False
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,10 @@ from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario
-from evopt.results.schedule import Schedule
-from evopt.studies.fairness import Fairness, fairness
-
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
+from evopt.problem.terms import Term
+from evopt.results.fairness_report import Fairness
+from evopt.results.schedule import Schedule, result_of
+from evopt.studies.fairness import fairness
 
 FILES = (
     "summary.json",
@@ -39,7 +38,8 @@ _LONG = pd.Timedelta(days=8)
 
 def figures_of(schedule: Schedule) -> dict[str, Any]:
     """A schedule's headline numbers. The mean price is weighted by energy."""
-    served, prices = schedule._outcome.served, schedule._outcome.prices()
+    outcome = result_of(schedule).outcome
+    served, prices = outcome.served, outcome.prices()
     billed = (served > 0) & np.isfinite(prices)
     return {
         "cost": schedule.cost,
@@ -63,7 +63,7 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, cost: Cost, solver: str, terms: "Sequence[Term]", forecast: Forecast | None
+        cls, scenario: Scenario, cost: Cost, solver: str, terms: Sequence[Term], forecast: Forecast | None
     ) -> "Comparison":
         offline = solve_offline(scenario, cost, solver, terms)
         online = solve_online(scenario, cost, solver, terms, forecast)
@@ -93,7 +93,7 @@ class Comparison:
 
     def write(self, folder: Path, summary: dict[str, Any], skipped: pd.DataFrame) -> None:
         schedules, best = self.schedules, self.offline
-        powers = {f"{name}_kw": schedule._outcome.power for name, schedule in schedules.items()}
+        powers = {f"{name}_kw": result_of(schedule).outcome.power for name, schedule in schedules.items()}
         loads = {f"{name}_kw": schedule.total_load for name, schedule in schedules.items()}
         sessions = best.sessions[["arrival", "departure", "energy_kwh"]].rename_axis("session")
         for name in ("online", "offline"):

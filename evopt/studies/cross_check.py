@@ -13,7 +13,7 @@ from evopt.online.procedure import Procedure
 from evopt.problem.costs import Cost, Curve, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
-from evopt.results.verification import magnitudes
+from evopt.results.sizes import magnitudes
 
 _TOLERANCE = 1e-6
 _DIFFERENCES = ["cost", "load", "price"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from evopt.errors import InputError
 from evopt.online.forecast import Forecast, days_like, local_days
-from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.scenario import Scenario, scenario_of, task_of
 from evopt.problem.task import Site
 
 _HISTORY = 10
@@ -29,12 +29,12 @@ def split_by_day(scenario: Scenario) -> dict[Any, Scenario]:
         own = replace(grid, size=stop - first, start=grid.start + first * grid.step)
         fleet = replace(fleet, arrival=fleet.arrival - first, departure=fleet.departure - first)
         site = Site(own, task.base[first:stop], source, open_ended=True)
-        days[date] = Scenario._of(site, fleet, task.allow_shortfall)
+        days[date] = scenario_of(site, fleet, task.allow_shortfall)
     return days
 
 
 def forecast_for(date: Any, days: Mapping[Any, Scenario]) -> Forecast:
     """From earlier days of the same kind. A day without sessions counts as an empty one."""
     task = task_of(days[date])
-    empty = Scenario._of(task.site, task.fleet.take(np.arange(0)), True)
+    empty = scenario_of(task.site, task.fleet.take(np.arange(0)), True)
     return Forecast.from_scenarios(days.get(past, empty) for past in days_like(date, min(days), date, _HISTORY))

@@ -1,19 +1,10 @@
 """A sweep's saved rows: one JSON object per line, appended as each case ends."""
 
-import hashlib
-import inspect
 import json
 import os
-from dataclasses import is_dataclass
-from functools import partial
 from pathlib import Path
-from types import MethodType
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from evopt.display import Summarised
 from evopt.errors import InputError
 
 FORMAT = 1
@@ -54,64 +45,3 @@ class Journal:
             file.write(json.dumps({"evopt_sweep": FORMAT, "key": key, "row": row}) + "\n")
             file.flush()
             os.fsync(file.fileno())
-
-
-def fingerprint(*things: Any) -> str:
-    """A digest of values, the same in every process."""
-    return _digest(things, ())
-
-
-def _digest(thing: Any, within: tuple[int, ...]) -> str:
-    parts = [] if id(thing) in within else _parts(thing)
-    if parts is None:
-        content = thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode()
-    else:
-        content = " ".join(_digest(part, (*within, id(thing))) for part in parts).encode()
-    return hashlib.sha256(content).hexdigest()[:32]
-
-
-def _parts(thing: Any) -> list[Any] | None:
-    """What a thing is made of, or None if its bytes or its repr say it all."""
-    if isinstance(thing, pd.Series | pd.DataFrame):
-        return [str(getattr(thing, "columns", "")), _hashed_rows(thing)]
-    if isinstance(thing, dict):
-        return sorted(thing.items(), key=lambda item: str(item[0]))
-    if isinstance(thing, list | tuple):
-        return list(thing)
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if inspect.isfunction(thing):
-        return [
-            thing.__code__,
-            thing.__defaults__,
-            thing.__kwdefaults__,
-            [cell.cell_contents for cell in thing.__closure__ or ()],
-        ]
-    if isinstance(thing, property | staticmethod | classmethod | MethodType):
-        return [getattr(thing, name, None) for name in ("fget", "__func__", "__self__")]
-    if inspect.iscode(thing):
-        return [thing.co_code, thing.co_names, thing.co_consts]
-    opaque = isinstance(thing, Summarised) or is_dataclass(thing) or type(thing).__repr__ is cast(Any, object).__repr__
-    if opaque and not isinstance(thing, type) and hasattr(thing, "__dict__"):
-        return [
-            type(thing).__qualname__,
-            _own_code(type(thing)),
-            vars(thing),
-        ]
-    return None
-
-
-def _hashed_rows(table: Any) -> Any:
-    try:
-        return pd.util.hash_pandas_object(table).to_numpy()
-    except TypeError:  # a cell holds a list
-        return pd.util.hash_pandas_object(table.astype(str)).to_numpy()
-
-
-def _own_code(kind: type) -> list[Any]:
-    """The methods and attributes of a user's class, which may be edited between runs."""
-    return [
-        {name: value for name, value in vars(base).items() if not name.startswith(("__", "_abc"))}
-        for base in kind.__mro__
-        if not base.__module__.startswith(("evopt.", "builtins"))
-    ]

@@ -9,7 +9,7 @@ from functools import cache
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import joblib
 import numpy as np
@@ -23,13 +23,12 @@ from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
-from evopt.results.schedule import Schedule
+from evopt.problem.terms import Term
+from evopt.results.schedule import Schedule, result_of
 from evopt.studies.comparison import figures_of
 from evopt.studies.days import forecast_for, split_by_day
-from evopt.studies.saved_rows import Journal, fingerprint
-
-if TYPE_CHECKING:
-    from evopt.models.plan import Term
+from evopt.studies.fingerprint import fingerprint
+from evopt.studies.saved_rows import Journal
 
 Policy = Callable[..., Schedule]
 Row = dict[str, Any]
@@ -46,7 +45,7 @@ class _Case:
     policy: str | Policy
     forecast: Forecast | None
     cost: Cost | None
-    terms: "Sequence[Term]"
+    terms: Sequence[Term]
 
     def key(self) -> str:
         task = task_of(self.scenario)
@@ -60,7 +59,7 @@ def sweep(
     solvers: Sequence[str] = ("auto",),
     *,
     cost: Cost | None = None,
-    terms: "Sequence[Term]" = (),
+    terms: Sequence[Term] = (),
     by_day: bool = False,
     jobs: int = -1,
     dask: Any = None,
@@ -110,7 +109,7 @@ def _cases(
     policies: Mapping[str, str | Policy],
     solvers: list[str],
     cost: Cost | None,
-    terms: "Sequence[Term]",
+    terms: Sequence[Term],
     by_day: bool,
 ) -> Iterator[_Case]:
     for label, whole in scenarios.items():
@@ -188,7 +187,7 @@ def _run(number: int, case: _Case) -> tuple[int, Row]:
                 schedule = solve_offline(case.scenario, case.cost, solver, case.terms)
             else:
                 schedule = solve_online(case.scenario, case.cost, solver, case.terms, case.forecast)
-        seconds, fleet, row = perf_counter() - started, schedule._task.fleet, figures_of(schedule)
+        seconds, fleet, row = perf_counter() - started, result_of(schedule).task.fleet, figures_of(schedule)
     except Exception as error:
         return number, _failure(f"{type(error).__name__}: {error}")
     sizes = {"sessions": len(fleet), "energy_kwh": float(fleet.energy.sum()), "seconds": seconds}

@@ -1,5 +1,8 @@
 """The grid, resampling, and bad input."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,3 +140,8 @@ def test_bad_input_is_named(build, message):
 def test_solver_trouble_is_an_error(arguments, message):
     with pytest.raises(SolverError, match=message):
         solve_offline(Scenario(sessions()), **arguments)
+
+
+def test_building_terms_imports_no_cvxpy():
+    program = "import sys, evopt as e; e.SiteLimit(1), e.DemandCharge(1), e.V2G(); print('cvxpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"

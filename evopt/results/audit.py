@@ -1,0 +1,69 @@
+"""A result as a term's `check` sees it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.problem.task import Task
+from evopt.problem.term_view import TermView
+from evopt.problem.terms import Term
+from evopt.results.sizes import idle_load, size_of
+
+Check = Callable[[Term, "Audit", Task], None]
+
+
+@dataclass
+class Inspection:
+    """How terms are checked, and what has been found. `applied` reads a user's term, which takes CVXPY."""
+
+    built_in: Check
+    applied: Check
+    residuals: dict[str, float] = field(default_factory=dict)
+    unchecked: list[str] = field(default_factory=list)
+
+
+class Audit(TermView):
+    """A result under inspection, as `Term.check` sees it.
+
+    Attributes:
+        power, total_load: The result's kW by entry and by slot.
+        gain: The part of `power` that reaches the battery. A term with losses replaces it.
+        duals: The result's named duals, or None if optimality is not being checked.
+        cost: The cost accounted for so far. A term adds its own, or sets it to NaN if it cannot tell.
+        surcharge: By slot, the part of the marginal price per kWh that terms account for. A term adds its own.
+        cheapest_bill: A term that changes what vehicles can do sets this to the least that they could pay
+            together at `duals["load"]`.
+        kw, price: The sizes against which residuals in kW and in currency per kWh are measured.
+    """
+
+    def __init__(self, task: Task, power: Floats, inspection: Inspection) -> None:
+        super().__init__(task)
+        self.power, self.gain = power, power
+        self.duals: Mapping[str, Floats] | None = None
+        self.total_load = task.total_load(power)
+        self.cost = 0.0
+        self.surcharge = np.zeros(len(self.total_load))
+        self.cheapest_bill: float | None = None
+        self.kw = size_of(self.total_load, idle_load(task), power)
+        self.price = 1.0
+        self._inspection = inspection
+
+    def require(self, name: str, excess: Any, size: float) -> None:
+        """Record by how much `excess`, which should not be positive, is so relative to `size`."""
+        worst = float(np.max(np.asarray(excess), initial=0.0)) / size
+        residuals = self._inspection.residuals
+        residuals[name] = max(np.inf if np.isnan(worst) else worst, residuals.get(name, 0.0))
+
+    def skip(self, what: str) -> None:
+        self._inspection.unchecked.append(what)
+
+    def check_built_in(self, term: Term) -> None:
+        """Internal: the `check` of a built-in term."""
+        self._inspection.built_in(term, self, self._task)
+
+    def check_as_applied(self, term: Term) -> None:
+        """Internal: the default `check` of a user's term."""
+        self._inspection.applied(term, self, self._task)

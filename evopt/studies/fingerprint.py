@@ -1,0 +1,92 @@
+"""The key of a saved row: a digest of all that went into it."""
+
+import hashlib
+import inspect
+from dataclasses import is_dataclass
+from functools import partial
+from types import MethodType
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from evopt.display import Summarised
+from evopt.online.forecast import Forecast, Sample, expectation_of
+from evopt.problem.slots import Grid
+
+# Saved keys depend on these names and fields, so they are part of the format whatever the classes become.
+_FORMAT_1 = {
+    Grid: ("Grid", ("size", "slot_hours", "start", "first_label")),
+    Sample: ("Sample", ("start", "stay", "need", "max_kw", "weight")),
+}
+
+
+def fingerprint(*things: Any) -> str:
+    """A digest of values, the same in every process."""
+    return _digest(things, ())
+
+
+def _digest(thing: Any, within: tuple[int, ...]) -> str:
+    parts = [] if id(thing) in within else _parts(thing)
+    if parts is None:
+        content = thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode()
+    else:
+        content = " ".join(_digest(part, (*within, id(thing))) for part in parts).encode()
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _parts(thing: Any) -> list[Any] | None:
+    """What a thing is made of, or None if its bytes or its repr say it all."""
+    if isinstance(thing, pd.Series | pd.DataFrame):
+        return [str(getattr(thing, "columns", "")), _hashed_rows(thing)]
+    if isinstance(thing, dict):
+        return sorted(thing.items(), key=lambda item: str(item[0]))
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, partial):
+        return [thing.func, thing.args, thing.keywords]
+    if inspect.isfunction(thing):
+        return [
+            thing.__code__,
+            thing.__defaults__,
+            thing.__kwdefaults__,
+            [cell.cell_contents for cell in thing.__closure__ or ()],
+        ]
+    if isinstance(thing, property | staticmethod | classmethod | MethodType):
+        return [getattr(thing, name, None) for name in ("fget", "__func__", "__self__")]
+    if inspect.iscode(thing):
+        return [thing.co_code, thing.co_names, thing.co_consts]
+    if type(thing) in _FORMAT_1:
+        name, fields = _FORMAT_1[type(thing)]
+        return [name, [], {field: getattr(thing, field) for field in fields}]
+    if isinstance(thing, Forecast):
+        held = expectation_of(thing)
+        return [
+            "Forecast",
+            [],
+            {"_kind": held.kind, "_days": held.days, "_rescale": held.rescale, "_detail": held.detail},
+        ]
+    opaque = isinstance(thing, Summarised) or is_dataclass(thing) or type(thing).__repr__ is cast(Any, object).__repr__
+    if opaque and not isinstance(thing, type) and hasattr(thing, "__dict__"):
+        return [
+            type(thing).__qualname__,
+            _own_code(type(thing)),
+            vars(thing),
+        ]
+    return None
+
+
+def _hashed_rows(table: Any) -> Any:
+    try:
+        return pd.util.hash_pandas_object(table).to_numpy()
+    except TypeError:  # a cell holds a list
+        return pd.util.hash_pandas_object(table.astype(str)).to_numpy()
+
+
+def _own_code(kind: type) -> list[Any]:
+    """The methods and attributes of a user's class, which may be edited between runs."""
+    return [
+        {name: value for name, value in vars(base).items() if not name.startswith(("__", "_abc"))}
+        for base in kind.__mro__
+        if not base.__module__.startswith(("evopt.", "builtins"))
+    ]
