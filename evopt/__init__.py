@@ -11,7 +11,7 @@ from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic
 from evopt.problem.scenario import Scenario
-from evopt.problem.terms import V2G, DemandCharge, SiteLimit, Term
+from evopt.problem.terms import V2G, DemandCharge, GroupLimit, SiteLimit, Term
 from evopt.results.audit import Audit
 from evopt.results.schedule import Schedule
 from evopt.studies.cross_check import cross_check
@@ -38,6 +38,7 @@ __all__ = [
     "EvoptWarning",
     "Exponential",
     "Forecast",
+    "GroupLimit",
     "InfeasibleError",
     "InputError",
     "OfflineModel",

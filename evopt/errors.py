@@ -33,6 +33,13 @@ class SolverError(EvoptError):
     """A solver is missing, does not apply, or did not reach an optimum."""
 
 
+class NeedsSolver(SolverError):
+    """The explicit route cannot be exact for what its argument names."""
+
+    def __str__(self) -> str:
+        return f"the explicit route cannot handle {self.args[0]}; use solver='auto' or name a solver"
+
+
 class EvoptWarning(UserWarning):
     """Something worth knowing about a result that is still usable."""
 

@@ -1,8 +1,10 @@
 """How kernels are compiled: cached on disk, and releasing the GIL."""
 
+import re
 import sys
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,15 +16,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Unsigned indices spare the check for negative ones, which would stop loops from vectorising.
 index = np.uint64
+signed = cast(Callable[[Any], int], np.int64)
 
-_SOURCES = [Path(__file__), *sorted(Path(__file__).with_name("explicit").glob("*.py"))]
-_REVISION = zlib.crc32(b"".join(source.read_bytes() for source in _SOURCES))
+_IMPORT = re.compile(rb"^from (evopt\.(?:explicit|online)[\w.]*) import", re.MULTILINE)
+
+
+@cache
+def _revision(module: str) -> int:
+    """A checksum of a module, of this one, and of those whose kernels it may call."""
+    source = Path(sys.modules[module].__file__ or "").read_bytes()
+    others = [name.decode() for name in _IMPORT.findall(source)] + [__name__] * (module != __name__)
+    return zlib.crc32(source + repr([_revision(other) for other in others]).encode())
 
 
 def _compiled(function: Function, fastmath: set[str] | bool, allocates: bool) -> Function:
     # Numba names a cache after the function and checks only that function's file, so a kernel would go on
     # running old code from the other files that it calls into.
-    function.__qualname__ += f"_{_REVISION:08x}"
+    function.__qualname__ += f"_{_revision(function.__module__):08x}"
     options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     return cast(Function, njit(**options, fastmath=fastmath, _nrt=allocates)(function))  # type: ignore[call-overload]
 

@@ -4,36 +4,82 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from evopt.arrays import Floats
-from evopt.errors import InputError, SolverError, listing
+from evopt.errors import InputError, NeedsSolver, listing
 from evopt.explicit import route as explicit
+from evopt.explicit.sites import solving as sites
 from evopt.problem.costs import Curve
+from evopt.problem.limits import EXPORT, IMPORT, base_breaks, gave_way, limits_of
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import Term, checked_terms
+from evopt.problem.term_notes import notes_on
+from evopt.problem.terms import V2G, DemandCharge, Term, checked_terms, is_built_in
 from evopt.results.audit import Audit
 from evopt.results.schedule import Replans, Result, Schedule
+from evopt.results.verification import new_audit
 
 if TYPE_CHECKING:
     from evopt.models.solvers import Solver
 
+_FALLBACK = "CLARABEL"
+
 
 @dataclass(frozen=True)
 class Route:
-    """`solver` is None on the explicit route."""
+    """`solver` is None on the explicit route. If `auto`, a plan that turns out to need a solver gets one."""
 
     solver: "Solver | None" = None
     terms: tuple[Term, ...] = ()
+    auto: bool = False
+    plain: bool = False  # explicit, with no terms and no sell price
 
     @property
     def name(self) -> str:
         return explicit.NAME if self.solver is None else self.solver.name
 
-    def plan(self, task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
-        if self.solver is None:
+    def plan(self, task: Task, curve: Curve, first_need: Floats | None = None, *, with_duals: bool = True) -> Outcome:
+        if self.plain:
             return explicit.plan(task, curve, first_need)
-        from evopt.models import route
+        if self.solver is None:
+            try:
+                return sites.plan(task, curve, self.terms, with_duals=with_duals)
+            except NeedsSolver:
+                if not self.auto:
+                    raise
+        from evopt.models import route, solvers
 
-        return route.plan(task, curve, self.terms, self.solver)
+        return route.plan(task, curve, self.terms, self.solver or solvers.Solver(_FALLBACK))
+
+    def term_cost(self, task: Task, power: Floats) -> float:
+        """Of powers that are already decided."""
+        total = 0.0
+        for term in self.terms:
+            if is_built_in(term) and not isinstance(term, DemandCharge | V2G):
+                continue
+            audit, _ = new_audit(task, power, _check_as_applied)
+            term.check(audit)
+            if np.isnan(audit.cost):
+                from evopt.models.hindsight import least_cost
+
+                audit.cost = least_cost(task, term, power)
+            total += audit.cost
+        return float(total)
+
+    def troubles(self, task: Task, power: Floats, slots_run: int) -> list[str]:
+        """Where limits gave way in the first `slots_run` slots, also in those that no plan covered."""
+        if not all(map(is_built_in, self.terms)):
+            from evopt.models.hindsight import troubles
+
+            return troubles(task, self.terms, power, slots_run)
+        found, limits = [], limits_of(self.terms, task)
+        for name, sign in ((IMPORT, 1), (EXPORT, -1)):
+            if name in limits and (broken := sign * task.base > limits[name].kw).any():
+                load = task.total_load(power)
+                excess = np.where(broken & (np.arange(len(load)) < slots_run), sign * load - limits[name].kw, 0.0)
+                excess[excess <= 1e-6 * np.abs(load).max()] = 0.0
+                found += [gave_way(base_breaks(name), excess, task)] if excess.any() else []
+        return found
 
     def schedule(
         self,
@@ -43,6 +89,8 @@ class Route:
         kind: str = "Offline",
         replay: Callable[[], Replans] | None = None,
     ) -> Schedule:
+        if self.terms and kind != "Re-planned":
+            outcome.notes += notes_on(self.terms, task)
         return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, kind, replay))
 
 
@@ -52,24 +100,22 @@ def _check_as_applied(term: Term, audit: Audit, task: Task) -> None:
     check_as_applied(term, audit, task)
 
 
-EXPLICIT = Route()
+_PLAIN = Route(plain=True)
 
 
 def choose(curve: Curve, terms: Sequence[Term], solver: str, options: Mapping[str, Any]) -> Route:
     terms = checked_terms(() if terms is None else terms)
-    obstacle = f"the terms {listing(type(term).__name__ for term in terms)}" if terms else None
-    if curve.has_kinks:
-        obstacle = obstacle or "a sell price below the buy price"
-    mode = solver.lower() if isinstance(solver, str) else solver
+    mode, plain = solver.lower() if isinstance(solver, str) else solver, not terms and not curve.has_kinks
+    obstacle = None if plain else sites.obstacle(terms)
     if mode == "explicit" and obstacle:
-        raise SolverError(f"the explicit route cannot handle {obstacle}; use solver='auto' or name a solver")
-    if mode in ("explicit", "auto") and not obstacle:
+        raise NeedsSolver(obstacle)
+    if mode == "explicit" or (mode == "auto" and not obstacle and (plain or not options)):
         if options:
             raise InputError(
                 f"the explicit route takes no options, so {listing(options)} would be ignored; "
                 "check the spelling, or name a solver"
             )
-        return EXPLICIT
+        return _PLAIN if plain else Route(None, terms, auto=mode == "auto")
     from evopt.models.solvers import Solver
 
-    return Route(Solver.named("CLARABEL" if mode == "auto" else solver, options), tuple(terms))
+    return Route(Solver.named(_FALLBACK if mode == "auto" else solver, options), terms)

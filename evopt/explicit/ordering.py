@@ -75,19 +75,19 @@ def _refine(key: Floats, order: Ints, starts: Ints, count: int, spare: Ints, spl
 
 
 @kernel
-def classes(arrival: Floats, departure: Floats, max_kw: Floats, need: Floats) -> tuple[Ints, Ints]:
-    """Rows in order of departure, with identical ones merged: class c is `order[starts[c]:starts[c + 1]]`.
+def classes(keys: tuple[Floats, ...]) -> tuple[Ints, Ints]:
+    """Rows in order of their keys, with identical ones merged: class c is `order[starts[c]:starts[c + 1]]`.
 
     Identical vehicles are planned as one and share its power equally, so no tie is left to break.
     """
-    rows = len(arrival)
+    rows = len(keys[0])
     work = np.empty((4, rows + 1), np.int64)
     order, spare, starts, split = work[0, :rows], work[1], work[2], work[3]
     for row in range(rows):
         order[row] = row
     starts[0], starts[-1 if rows == 0 else 1] = 0, rows
     count = min(rows, 1)
-    for key in (departure, arrival, need, max_kw):
+    for key in keys:
         count = _refine(key, order, starts, count, spare, split)
         starts, split = split, starts
     return order, starts[: count + 1]

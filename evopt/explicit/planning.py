@@ -26,7 +26,7 @@ class ClassPlan(NamedTuple):
 
 
 @lean_kernel
-def _set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
+def set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
     for k in range(count):
         limit[index(entry + k)] = max_kw
     limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
@@ -111,7 +111,7 @@ def plan_classes(
     for c in range(count):
         row = members[c]
         entry, slots = pointer[c], pointer[c + 1] - pointer[c]
-        _set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
+        set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
 
     load, usable, fixed = base.copy(), limit, power
     if len(tariff):
@@ -192,7 +192,7 @@ def plan_rows(
 
     Vehicles are ordered by what they needed on arrival, so that one order serves a whole online run.
     """
-    order, starts = classes(arrival, departure, max_kw, first_need)
+    order, starts = classes((departure, arrival, first_need, max_kw))
     members, size = leaders(order, starts)
     plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff, space)
     pointer = row_pointer(now, arrival, departure)

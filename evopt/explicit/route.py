@@ -7,7 +7,6 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.explicit.filling import fill_alone
-from evopt.explicit.online_loop import run_online
 from evopt.explicit.planning import count_entries, plan_rows
 from evopt.jit import announcing_compilation
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
@@ -22,19 +21,15 @@ def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
     fleet = task.fleet
     first_need = fleet.need if first_need is None else first_need
     stays = (task.start, fleet.arrival, fleet.departure, fleet.max_kw, first_need, fleet.need)
-    return _run(plan_rows, stays, task, curve)
-
-
-def online(task: Task, curve: Curve) -> Outcome:
-    fleet = task.fleet
-    return _run(run_online, (fleet.arrival, fleet.departure, fleet.max_kw, fleet.need), task, curve)
+    return run_kernel(plan_rows, stays, task, curve)
 
 
 def water_fill(need: float, base: Floats, limit: Floats) -> Floats:
     return announcing_compilation(fill_alone)(need, base, limit)
 
 
-def _run(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:
+def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:
+    """Turn the cost into what a kernel plans on, and its levels back into prices."""
     base, slot_hours = task.base, task.slot_hours
     shifted, tariff = base, _NO_TARIFF
     if isinstance(curve, QuadraticCurve):

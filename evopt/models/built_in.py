@@ -1,36 +1,59 @@
 """What each built-in term means in a model."""
 
+from typing import Any
+
 import numpy as np
 
-from evopt.models.plan import OUT_OF_REACH, Plan
+from evopt.arrays import Bools, Floats
+from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.models.v2g import add_v2g
-from evopt.problem.task import Task
-from evopt.problem.terms import V2G, BuiltIn, DemandCharge, SiteLimit, limit_sides
+from evopt.problem.incidence import summing
+from evopt.problem.limits import EXPORT, IMPORT, base_breaks, limits_of, reverse_name
+from evopt.problem.peaks import dual_names, peaks_of
+from evopt.problem.task import EXPECTED, Task
+from evopt.problem.terms import V2G, BuiltIn, DemandCharge
 
 
-def add_built_in(term: BuiltIn, plan: Plan, task: Task) -> None:
-    if isinstance(term, SiteLimit):
-        _add_site_limit(term, plan)
-    elif isinstance(term, DemandCharge):
-        _add_demand_charge(term, plan)
+def add_built_in(term: BuiltIn, plan: Plan, draft: Draft, task: Task) -> None:
+    if isinstance(term, DemandCharge):
+        _add_demand_charge(term, plan, draft, task)
     elif isinstance(term, V2G):
-        add_v2g(term, plan)
+        add_v2g(term, plan, task)
+    else:
+        draft.limit_terms.append(term)
 
 
-def _add_site_limit(term: SiteLimit, plan: Plan) -> None:
-    for side, sign, kw in limit_sides(term):
-        limit = plan.per_slot(kw, f"{side}_kw")
-        excess = sign * plan.base_load - limit
-        give = plan.concede(f"the base load alone breaks the site's {side} limit", np.maximum(excess, 0))
-        # An expected arrival may never come, so it cannot be what absorbs an export.
-        load = plan.total_load if side == "import" else plan.expected_load - plan.total_load
-        near = excess >= -OUT_OF_REACH * plan.unit_kw * len(plan.slot)
-        plan.add_constraint(f"{side}_limit", load <= np.where(near, limit, 0) + give, near)
+def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
+    """Last of all, so that limits on the same load are one constraint, and it is known who may discharge."""
+    draft.limits = limits_of(draft.limit_terms, task)
+    for name, limit in draft.limits.items():
+        if limit.members is None:
+            excess = (plan.base_load if name == IMPORT else -plan.base_load) - limit.kw
+            give = plan.concede(base_breaks(name), np.maximum(excess, 0))
+            # An expected arrival may never come, so it cannot be what absorbs an export.
+            load = plan.expected_load - plan.total_load if name == EXPORT else plan.total_load
+            _add_bound(plan, name, load - give, limit.kw, -excess)
+        elif (entries := limit.members[plan.session]).any():
+            _add_bound(plan, name, _load_of(plan, entries), limit.kw, limit.kw)
+            if (plan.min_kw[entries] < 0).any():
+                real = entries & (task.fleet.rank[plan.session] != EXPECTED)
+                _add_bound(plan, reverse_name(name), -_load_of(plan, real), limit.kw, limit.kw)
 
 
-def _add_demand_charge(term: DemandCharge, plan: Plan) -> None:
+def _load_of(plan: Plan, entries: Bools) -> Any:
+    return summing(plan.slot, len(plan.base_load), entries) @ plan.power
+
+
+def _add_bound(plan: Plan, name: str, load: Any, kw: Floats, room_kw: Floats) -> None:
+    near = room_kw <= OUT_OF_REACH * plan.unit_kw * len(plan.slot)
+    plan.add_constraint(name, load <= np.where(near, kw, 0), near)
+
+
+def _add_demand_charge(term: DemandCharge, plan: Plan, draft: Draft, task: Task) -> None:
     if term.price_per_kw:
-        peak = plan.variable()
-        plan.add_constraint("demand_charge", plan.total_load <= peak)
-        plan.add_constraint("settled_peak", max(plan.settled_peak_kw, 0.0) <= peak)
-        plan.add_cost(term.price_per_kw * peak)
+        draft.demand_charges += 1
+        peaks, (shares, settled) = peaks_of(term, task), dual_names(draft.demand_charges)
+        peak = plan.variable(() if peaks.whole_run else len(peaks.settled))
+        plan.add_constraint(shares, plan.total_load <= (peak if peaks.whole_run else peak[peaks.period]))
+        plan.add_constraint(settled, peaks.settled.reshape(peak.shape) <= peak)
+        plan.add_cost(term.price_per_kw * peak.sum())

@@ -23,7 +23,7 @@ _CANCELLED = 1e-10  # a sum this small beside its terms is zero
 
 
 def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint], dual_unit: float) -> Floats:
-    """The least and the greatest change of each dual of the equalities `wanted`, in `dual_unit`s."""
+    """The least and the greatest change of each dual of the linear constraints `wanted`, in `dual_unit`s."""
     linear = [constraint for constraint in (*wanted, *others) if constraint.size and is_linear(constraint)]
     slack = -np.concatenate([values(constraint.expr) for constraint in linear])
     duals = np.concatenate([dual(constraint) for constraint in linear]) / dual_unit
@@ -31,7 +31,9 @@ def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint],
     blur = max(1e-7, 10 * np.where(equal, np.abs(slack), -slack).max())
     binding = equal | (slack <= np.maximum(duals, blur))
     floor = np.where(equal, -np.inf, -np.maximum(duals, 0))[binding]
-    targets = sum(constraint.size for constraint in wanted)
+    rows = sum(constraint.size for constraint in wanted)
+    places = np.flatnonzero(binding[:rows])
+    targets = len(places)
 
     matrix, lower, upper = _fold_lone_duals(_transposed_jacobian(linear)[:, binding], floor, targets)
     equations = lower == upper
@@ -45,8 +47,8 @@ def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint],
 
     moving = np.flatnonzero(factor[:targets])
     extremes = _extremes(reduced, lower, upper, np.unique(root[moving]))
-    moves = np.zeros((2, targets))
-    moves[:, moving] = np.sort(extremes[:, root[moving]] * factor[moving], axis=0)
+    moves = np.zeros((2, rows))
+    moves[:, places[moving]] = np.sort(extremes[:, root[moving]] * factor[moving], axis=0)
     return moves
 
 

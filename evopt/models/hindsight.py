@@ -9,25 +9,16 @@ from evopt.arrays import Floats
 from evopt.models.drafting import apply_terms, new_plan
 from evopt.models.plan import Draft, Plan
 from evopt.models.solvers import auxiliary
+from evopt.problem.limits import gave_way
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
-from evopt.results.audit import Audit, Inspection
-from evopt.results.term_checks import check_built_in
-
-
-def term_cost(task: Task, terms: Sequence[Term], power: Floats) -> float:
-    audit, total = Audit(task, power, Inspection(check_built_in, check_as_applied)), 0.0
-    for term in terms:
-        audit.cost = 0.0
-        term.check(audit)
-        total += _least_cost(task, term, power) if np.isnan(audit.cost) else audit.cost
-    return float(total)
+from evopt.results.audit import Audit
 
 
 def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -> list[str]:
     """Where the terms' limits gave way in the first `slots_run` slots, also in those that no plan covered."""
     (plan, draft), found = _plan_at(task, power), []
-    apply_terms(terms, plan, draft)
+    apply_terms(terms, plan, draft, task)
     rounding = 1e-6 * np.abs(task.total_load(power)).max(initial=0.0)
     for concession in draft.concessions:
         concession.give.value, given = np.zeros(len(task.base)), np.zeros(len(task.base))
@@ -37,14 +28,14 @@ def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -
             if gives_way and not rule.variables() and rule.size == len(given):
                 given = np.maximum(given, rule.residual)
         given = np.where((concession.most > 0) & (given > rounding) & (np.arange(len(given)) < slots_run), given, 0)
-        found += [concession.describe(given, task)] if given.any() else []
+        found += [gave_way(concession.trouble, given, task)] if given.any() else []
     return found
 
 
-def _least_cost(task: Task, term: Term, power: Floats) -> float:
+def least_cost(task: Task, term: Term, power: Floats) -> float:
     """The cost of a term with variables of its own, at their best values."""
     plan, draft = _plan_at(task, power)
-    apply_terms([term], plan, draft)
+    apply_terms([term], plan, draft, task)
     rules = [named.kept() for named in draft.constraints.values() if named.constraint.variables()]
     problem = cp.Problem(cp.Minimize(sum(draft.costs)), rules)
     auxiliary(problem).run(problem)
@@ -56,7 +47,7 @@ def check_as_applied(term: Term, audit: Audit, task: Task) -> None:
     name = type(term).__name__
     plan, draft = _plan_at(task, audit.power)
     plan.min_kw, plan.max_kw = audit.min_kw, audit.max_kw
-    apply_terms([term], plan, draft)
+    apply_terms([term], plan, draft, task)
     audit.min_kw, audit.max_kw = plan.min_kw, plan.max_kw
     for label, named in draft.constraints.items():
         if named.constraint.variables():

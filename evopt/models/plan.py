@@ -9,8 +9,9 @@ import numpy as np
 from cvxpy.constraints import Equality, NonNeg, NonPos, Zero
 
 from evopt.arrays import Bools, Floats
-from evopt.errors import InputError, listing
+from evopt.errors import InputError
 from evopt.problem.incidence import summing
+from evopt.problem.limits import Limit
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.term_view import TermView
 from evopt.problem.terms import BuiltIn
@@ -36,15 +37,12 @@ class Concession:
     most: Floats
     give: Any
 
-    def describe(self, given: Floats, task: Task) -> str:
-        return f"{self.trouble} by up to {given.max():.6g} kW in slots {listing(task.slots[given > 0], 3)}"
-
 
 @dataclass(eq=False)
 class Draft:
     """What terms have written to a plan."""
 
-    built_in: Callable[[BuiltIn, "Plan", Task], None]
+    built_in: Callable[[BuiltIn, "Plan", "Draft", Task], None]
     term: str = "a term"  # the one now writing
     costs: list[Any] = field(default_factory=list)
     losses: list[Any] = field(default_factory=list)
@@ -52,6 +50,9 @@ class Draft:
     repairs: list[Callable[[], list[cp.Constraint]]] = field(default_factory=list)
     concessions: list[Concession] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    limit_terms: list[BuiltIn] = field(default_factory=list)
+    limits: dict[str, Limit] = field(default_factory=dict)
+    demand_charges: int = 0
 
 
 def comparison(constraint: cp.Constraint, expression: Any) -> cp.Constraint:
@@ -132,7 +133,7 @@ class Plan(TermView):
 
     def add_built_in(self, term: BuiltIn) -> None:
         """Internal: the `apply` of a built-in term."""
-        self._draft.built_in(term, self, self._task)
+        self._draft.built_in(term, self, self._draft, self._task)
 
     def _require_convex(self, piece: Any, convex: bool, what: str) -> None:
         whole = any(v.attributes["boolean"] or v.attributes["integer"] for v in piece.variables())

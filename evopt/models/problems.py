@@ -18,6 +18,7 @@ from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
+from evopt.problem.term_notes import notes_on, require_columns
 from evopt.problem.terms import Term, checked_terms
 from evopt.results.schedule import Result, Schedule, with_warnings
 
@@ -30,6 +31,7 @@ class _Model:
     def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term]) -> None:
         self._curve = curve_on(cost, task.site.grid).window(task.start, task.stop)
         self._terms = checked_terms(terms)
+        require_columns(self._terms, task)
         self._build(task)
 
     def _build(self, task: Task) -> None:
@@ -137,6 +139,7 @@ class _Model:
         return self._schedule(outcome)
 
     def _schedule(self, outcome: Outcome) -> Schedule:
+        outcome.notes += notes_on(self._terms, self._program.task)
         return Schedule(Result(self._program.task, outcome, self._curve, self._terms, check_as_applied, self._kind))
 
     def _stamp(self) -> Any:

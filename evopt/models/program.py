@@ -84,7 +84,7 @@ class Program:
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
         self.plan, self.draft = new_plan(task, self.power, self.total_load, self.unit_kw)
-        apply_terms(terms, self.plan, self.draft)
+        apply_terms(terms, self.plan, self.draft, task)
         self.gain = self.share
         for loss in self.draft.losses:
             self.gain = self.gain - loss / self.unit_kw

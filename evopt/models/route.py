@@ -15,6 +15,7 @@ from evopt.models.program import Program, is_linear, values
 from evopt.models.shortfall import conceded, settle_needs
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.problem.costs import Curve, SmoothCurve
+from evopt.problem.limits import reverse_name
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import Term
 from evopt.results.cheapest_slots import merit_order
@@ -30,12 +31,12 @@ class Prices:
     low: Floats
     high: Floats
     by_slot: Floats
+    limits: dict[str, Floats]
 
 
 def plan(task: Task, curve: Curve, terms: Sequence[Term], solver: Solver) -> Outcome:
     if not task.stop:
-        nothing = np.empty(0)
-        return Outcome(solver.name, nothing, nothing, nothing, nothing, nothing, nothing, 0.0)
+        return Outcome.empty(solver.name)
     lean = not terms and not curve.has_kinks and not curve.is_linear
     program = Program(task, curve, terms, lean=lean)
     return solve(program, servable(program), solver)
@@ -97,14 +98,23 @@ def read_prices(
     if not (program.terms or embedded or program.curve.has_kinks):
         # The slot duals are then unique, and they alone pin down each session's range.
         low, high, _ = merit_order(task, duals["load"], program.plan.max_kw, task.fleet.need)
-        return Prices(duals, low, high, duals["load"])
-    wanted = (program.energy, program.balance)
+        return Prices(duals, low, high, duals["load"], {})
+    rows = {
+        (name, own): program.named[own]
+        for name in program.draft.limits
+        for own in (name, reverse_name(name))
+        if own in program.named
+    }
+    wanted = (program.energy, program.balance, *(named.constraint for named in rows.values()))
     others = [rule for rule in constraints if all(rule is not own for own in wanted)]
     moves = program.unit_price * dual_moves(wanted, others, program.unit_cost / unit_cost)
-    sessions = len(task.fleet)
-    high, low = duals["energy"] - moves[:, :sessions]
-    last, following = duals["load"] + moves[:, sessions:]
-    return Prices(duals, low, high, np.where(np.isfinite(last), last, following))
+    by_session, by_slot, *by_limit = np.split(moves, np.cumsum([rule.size for rule in wanted])[:-1], axis=1)
+    high, low = duals["energy"] - by_session
+    last, following = duals["load"] + by_slot
+    limits = {name: np.zeros(len(task.base)) for name in program.draft.limits}
+    for ((name, own), named), (fall, _) in zip(rows.items(), by_limit, strict=True):
+        limits[name][named.where] += np.maximum(duals[own][named.where] + task.slot_hours * fall, 0.0)
+    return Prices(duals, low, high, np.where(np.isfinite(last), last, following), limits)
 
 
 def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]) -> Outcome:
@@ -125,6 +135,7 @@ def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, 
         cost,
         gain,
         prices.duals,
+        prices.limits,
         tuple(draft.notes),
         (*conceded(program), *caveats),
         not caveats,

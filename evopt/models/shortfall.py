@@ -14,8 +14,9 @@ from evopt.errors import InfeasibleError, listing
 from evopt.models.face import has_price, optimal_face
 from evopt.models.program import Program, dual, values
 from evopt.models.solvers import NotOptimal, auxiliary
-from evopt.problem.task import EXPECTED, NEW, PROMISED
-from evopt.problem.validation import limit_error, shortfall_error
+from evopt.problem.limits import gave_way
+from evopt.problem.task import NEW, PROMISED
+from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _ROUNDING = 1e-7  # in the program's units
 
@@ -37,35 +38,41 @@ def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> Flo
     search = _Search(program, need, least, most, list(repairs))
     missing = search.first_feasible()
     if np.abs(missing).sum() > _ROUNDING:
-        for level in np.unique(rank):
-            members = rank == level
+        precedence, colliding, binding = task.fleet.precedence(), np.zeros(len(task.base), bool), []
+        for level in np.unique(precedence)[::-1]:
+            members = precedence == level
             missing, problem = search.least_missing(members)
             if not firm[members].any() and missing[members].sum() > _ROUNDING:
-                colliding = np.abs(dual(program.balance)) > 1e-6
-                binding = [name for name, named in program.named.items() if has_price(named.constraint)]
+                if (rank[members] == NEW).all():
+                    colliding = colliding | _colliding_slots(program)
+                    binding += [name for name, named in program.named.items() if has_price(named.constraint)]
                 if members.sum() > 1:
                     least[members] = np.clip(_fair_shares(problem, need, members), 0, most[members])
                     missing, _ = search.least_missing(members)
-                if level == NEW and not (task.allow_shortfall or task.disrupted):
-                    short = members & (missing > _ROUNDING)
-                    cause = listing(binding) if binding else "the power bounds and losses"
-                    cause += "".join(f" ({c.describe(c.most, task)})" for c in program.draft.concessions)
-                    raise shortfall_error(
-                        task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding]
-                    )
             least[members] = missing[members]
             most[members] = missing[members] + 1e-9
+        short = (rank == NEW) & (missing > _ROUNDING)
+        if short.any() and not (task.allow_shortfall or task.disrupted):
+            cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and losses"
+            cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
+            raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
     program.need.value = need - missing
     given_up = (missing > np.where(rank == PROMISED, 10 * _ROUNDING, _ROUNDING)) & ~firm
     served = np.where(need - missing > _ROUNDING, need - missing, 0.0) * unit_kwh
     return np.where(given_up, served, task.fleet.need)
 
 
+def _colliding_slots(program: Program) -> Bools:
+    duals = program.read_duals(program.unit_kw)
+    congestion = [duals[name] for name in program.draft.limits if name in duals]
+    return np.asarray(np.abs([dual(program.balance), *congestion]).max(axis=0) > 1e-6)
+
+
 def conceded(program: Program) -> list[str]:
     """Where the terms have had to give way."""
     amounts = [np.where(values(given) > _ROUNDING, values(given) * program.unit_kw, 0) for given in program.given]
     pairs = zip(program.draft.concessions, amounts, strict=True)
-    return [concession.describe(kw, program.task) for concession, kw in pairs if kw.any()]
+    return [gave_way(concession.trouble, kw, program.task) for concession, kw in pairs if kw.any()]
 
 
 class _Search:
@@ -91,9 +98,7 @@ class _Search:
         self._minimise(sum(cp.sum(give) for give in gives), rules)
         for given, give in zip(program.given, gives, strict=True):
             given.value = np.maximum(values(give), 0)
-        # A forecast looks at slots that the run may never reach, so trouble there is not yet an error.
-        excused = task.allow_shortfall or task.disrupted or (task.fleet.rank == EXPECTED).any()
-        if (troubles := conceded(program)) and not excused:
+        if (troubles := conceded(program)) and not task.excuses_limits():
             raise limit_error(troubles)
         return self.least_missing(everyone)[0]
 
@@ -115,10 +120,7 @@ class _Search:
         except NotOptimal as error:
             if "infeasible" not in error.status:
                 raise
-            raise InfeasibleError(
-                f"the constraints ({listing(program.named) or 'power bounds'}) cannot be met from slot "
-                f"{program.task.slots[0]} on, however little newcomers are given; loosen them"
-            ) from None
+            raise unmet_error(program.named, program.task) from None
         return problem
 
 

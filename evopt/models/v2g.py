@@ -10,13 +10,12 @@ from evopt.arrays import Floats, Ints
 from evopt.models.plan import Plan
 from evopt.problem.batteries import allow_discharge, battery_bounds
 from evopt.problem.incidence import differences, summing
+from evopt.problem.task import Task
 from evopt.problem.terms import V2G
 
 
-def add_v2g(term: V2G, plan: Plan) -> None:
+def add_v2g(term: V2G, plan: Plan, task: Task) -> None:
     most = allow_discharge(plan)
-    if "max_discharge_kw" not in plan.sessions and len(plan.session):
-        plan.note("V2G is on, but the sessions have no max_discharge_kw, so none discharges")
     entries = np.flatnonzero(most > 0)
     gain = term.efficiency * plan.power
     if len(entries) and (term.efficiency < 1 or term.wear_per_kwh):
@@ -26,7 +25,7 @@ def add_v2g(term: V2G, plan: Plan) -> None:
     if term.efficiency < 1:
         plan.add_loss(plan.power - gain)
 
-    tracked, floor, ceiling = battery_bounds(plan, most)
+    tracked, floor, ceiling = battery_bounds(task.fleet, plan.session, most)
     if len(tracked):
         # Counted from the start of the plan, in kW·slots, to keep the rows as well scaled as the rest.
         stored = plan.variable(len(tracked))

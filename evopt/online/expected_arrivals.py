@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import lgamma
 
 import numpy as np
@@ -25,11 +26,9 @@ class _History:
     day: Ints
     days: int
 
-    def weighted(self, shares: Floats) -> Sample:
-        return replace(self.sample, weight=self.sample.weight * shares[self.day])
-
-    def mean(self) -> Sample:
-        return self.weighted(np.full(self.days, 1 / max(self.days, 1)))
+    @cached_property
+    def mean_weight(self) -> Floats:
+        return self.sample.weight * (1 / max(self.days, 1))
 
 
 def day_shares(counts: Floats, seen: int) -> Floats:
@@ -57,48 +56,62 @@ class ExpectedArrivals:
         # On the clock the grid ends with the last departure, which a plan must not be able to sense.
         self._span = int(np.ceil((_DAYS_AHEAD + 2) * 24 / grid.slot_hours))
         self.reach = grid.size + (0 if grid.start is None else self._span)
-        self._seen: dict[pd.Timestamp | None, list[Sample]] = defaultdict(list)
-        self._histories: dict[pd.Timestamp | None, _History] = {}
-        self._today: pd.Timestamp | None = None
+        # Local days are numbered from the run's first. Without a daily forecast, all is day 0.
+        self._day_of_slot = np.zeros(self.reach, np.int64)
+        if self._daily:
+            dates = grid.labels(0, self.reach).tz_localize(None).normalize()
+            self._first_date, self._day_of_slot = dates[0], np.asarray((dates - dates[0]).days, dtype=np.int64)
+        self._seen: dict[int, list[Fleet]] = defaultdict(list)
+        self._counts: dict[int, int] = defaultdict(int)
+        self._learnt: dict[int, Sample] = {}
+        self._today = -1
+        self._histories: list[_History] = []  # for today and the days after it
+        self._pools: dict[int, Sample] = {}
 
     def observe(self, arrivals: Fleet) -> None:
-        if not self._daily:
-            self._seen[None].append(Sample.of(arrivals, arrivals.arrival, 1.0))
-            return
-        dates, sample = local_days(arrivals, self._grid)
-        for date in dates.unique():
-            self._seen[date].append(sample.take(dates == date))
-
-    def expected(self, now: int, present: Fleet) -> Fleet:
-        """Those expected after slot `now`, each scaled down to how likely it is."""
-        today = self._date(now) if self._daily else None
-        if today != self._today:
-            self._today, self._histories = today, {}
-        history = self._history(today)
-        parts = [history.mean()]
-        if self._forecast.rescale and history.days:
-            so_far = history.sample.weight * (history.sample.start < now + 1)
-            seen = sum(len(part.start) for part in self._seen[today]) + int((present.rank == NEW).sum())
-            shares = day_shares(np.bincount(history.day, so_far, history.days).astype(float), seen)
-            # After a holiday, a few past sessions must not each be blown up into a crowd.
-            parts = [history.weighted(np.minimum(shares, 1) if (history.sample.weight == 1).all() else shares)]
-        if today is not None:
-            nights = (self._date(int(np.ceil(present.departure.max())) - 1) - today).days
-            parts += [self._history(today + k * _DAY).mean() for k in range(1, min(nights, _DAYS_AHEAD) + 1)]
-        return self._as_fleet(pooled(parts), now)
-
-    def _date(self, slot: int) -> pd.Timestamp:
-        return (self._grid.start + slot * self._grid.step).tz_localize(None).normalize()
-
-    def _history(self, date: pd.Timestamp | None) -> _History:
-        if date not in self._histories:
-            days = self._forecast.days
+        """Those of one slot."""
+        slot = int(arrivals.arrival[0])
+        days = np.full(len(arrivals), self._day_of_slot[slot])
+        if self._daily and self._day_of_slot[slot + 1] != days[0]:  # midnight may fall inside this slot
+            days = np.asarray((local_days(arrivals, self._grid)[0] - self._first_date).days)
+        for day in set(days.tolist()):
+            self._counts[day] += int((days == day).sum())
             if self._forecast.kind == LEARNED:
-                dates = days_like(date, self._date(0), self._today, self._forecast.detail)
-                days = [pooled(self._seen[past]) for past in dates]
-            day = np.repeat(np.arange(len(days)), [len(sample.start) for sample in days])
-            self._histories[date] = _History(self._placed(pooled(days), date), day, len(days))
-        return self._histories[date]
+                own = arrivals.take(np.flatnonzero(days == day))
+                self._seen[day].append(replace(own, label_source=partial(_labels, len(own))))
+
+    def after(self, now: int, present: Fleet) -> Fleet:
+        """Those expected after slot `now`, each scaled down to how likely it is."""
+        today = int(self._day_of_slot[now])
+        if today != self._today:
+            self._today, self._histories, self._pools = today, [], {}
+        nights = min(max(self._day_of_slot[int(np.ceil(present.departure.max())) - 1] - today, 0), _DAYS_AHEAD)
+        self._histories += [self._history(today + ahead) for ahead in range(len(self._histories), nights + 1)]
+        history, *later = self._histories[: nights + 1]
+        if nights not in self._pools:
+            self._pools[nights] = pooled([each.sample for each in (history, *later)])
+        sample, weight = history.sample, history.mean_weight
+        if self._forecast.rescale and history.days:
+            so_far = np.bincount(history.day, sample.weight * (sample.start < now + 1), history.days).astype(float)
+            shares = day_shares(so_far, self._counts[today] + int((present.rank == NEW).sum()))
+            # After a holiday, a few past sessions must not each be blown up into a crowd.
+            weight = sample.weight * (np.minimum(shares, 1) if (sample.weight == 1).all() else shares)[history.day]
+        return self._as_fleet(self._pools[nights], np.concatenate([weight, *(each.mean_weight for each in later)]), now)
+
+    def _history(self, day: int) -> _History:
+        days, date = self._forecast.days, self._first_date + day * _DAY if self._daily else None
+        if self._forecast.kind == LEARNED:
+            dates = days_like(date, self._first_date, self._first_date + self._today * _DAY, self._forecast.detail)
+            days = [self._learn((past - self._first_date).days) for past in dates]
+        source = np.repeat(np.arange(len(days)), [len(sample.start) for sample in days])
+        return _History(self._placed(pooled(days), date), source, len(days))
+
+    def _learn(self, day: int) -> Sample:
+        """The arrivals of a day that is over."""
+        if day not in self._learnt:
+            seen = self._seen.pop(day, [])
+            self._learnt[day] = local_days(seen[0].join(*seen[1:]), self._grid)[1] if seen else pooled([])
+        return self._learnt[day]
 
     def _placed(self, sample: Sample, date: pd.Timestamp | None) -> Sample:
         grid = self._grid
@@ -111,16 +124,22 @@ class ExpectedArrivals:
             times = times.tz_localize(grid.start.tz, ambiguous=summer, nonexistent="shift_forward")
         return replace(sample, start=grid.positions(times), stay=sample.stay / grid.slot_hours)
 
-    def _as_fleet(self, sample: Sample, now: int) -> Fleet:
+    def _as_fleet(self, sample: Sample, weight: Floats, now: int) -> Fleet:
         horizon = self._grid.size if self._grid.start is None else now + self._span
         coming = (sample.start >= now + 1) & (sample.start < horizon) & (sample.stay > 1e-6)
-        sample = sample.take(coming & (sample.weight > 1e-9) & (sample.need > 0))
+        rows = np.flatnonzero(coming & (weight > 1e-9) & (sample.need > 0))
+        sample, weight, count = sample.take(rows), weight[rows], len(rows)
         departure = np.minimum(np.round(sample.start + sample.stay, 9), horizon)
-        stay, max_kw = departure - sample.start, sample.max_kw * sample.weight
-        need = sample.need * sample.weight * np.where(departure < horizon, 1, np.minimum(stay / sample.stay, 1))
-        need, count = np.minimum(need, max_kw * stay * self._grid.slot_hours), len(stay)
-        labels = pd.Index(np.full(count, "expected", dtype=object), dtype=object)
-        return Fleet(labels, sample.start, departure, max_kw, need, need, np.zeros(count), np.full(count, EXPECTED), {})
+        stay, max_kw = departure - sample.start, sample.max_kw * weight
+        need = sample.need * weight * np.where(departure < horizon, 1, np.minimum(stay / sample.stay, 1))
+        need, rank = np.minimum(need, max_kw * stay * self._grid.slot_hours), np.full(count, EXPECTED)
+        return Fleet(
+            partial(_labels, count), sample.start, departure, max_kw, need, need, np.zeros(count), rank, sample.columns
+        )
+
+
+def _labels(count: int) -> pd.Index:
+    return pd.Index(np.full(count, "expected", dtype=object), dtype=object)
 
 
 def _check_fit(forecast: Expectation, grid: Grid) -> None:

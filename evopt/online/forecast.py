@@ -1,11 +1,12 @@
 """Expected arrivals, for the online procedure to plan around."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from evopt.arrays import Floats, as_floats
 from evopt.display import Summarised, number
@@ -13,9 +14,10 @@ from evopt.errors import InputError
 from evopt.problem import validation
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import HOUR, Grid
-from evopt.problem.task import Fleet
+from evopt.problem.task import Fleet, concatenated
 
 COUNTED, DAILY, DATED, LEARNED = "slot number", "time of day", "date and time", "learning from earlier days"
+_NUMBERS = ("start", "stay", "need", "max_kw", "weight")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +32,28 @@ class Sample:
     need: Floats
     max_kw: Floats
     weight: Floats
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fleet: Fleet, start: Floats, unit: float) -> "Sample":
-        return cls(start, (fleet.departure - fleet.arrival) * unit, fleet.need, fleet.max_kw, np.ones(len(fleet)))
+        """Without the battery columns, as an expected arrival never discharges."""
+        columns = {name: values for name, values in fleet.columns.items() if name not in validation.BATTERY}
+        stay = (fleet.departure - fleet.arrival) * unit
+        return cls(start, stay, fleet.need, fleet.max_kw, np.ones(len(fleet)), columns)
 
     def take(self, rows: Any) -> "Sample":
-        return Sample(*(values[rows] for values in vars(self).values()))
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Sample(**{name: getattr(self, name)[rows] for name in _NUMBERS}, columns=columns)
 
 
 def pooled(samples: list[Sample]) -> Sample:
-    if not samples:
-        return Sample(*np.empty((5, 0)))
-    return Sample(*map(np.concatenate, zip(*(vars(sample).values() for sample in samples), strict=True)))
+    samples = [sample for sample in samples if len(sample.start)]
+    numbers = {name: np.concatenate([np.empty(0), *(getattr(one, name) for one in samples)]) for name in _NUMBERS}
+    columns = {
+        name: concatenated([sample.columns.get(name, np.full(len(sample.start), np.nan)) for sample in samples])
+        for name in dict.fromkeys(name for sample in samples for name in sample.columns)
+    }
+    return Sample(**numbers, columns=columns)
 
 
 def local_days(fleet: Fleet, grid: Grid) -> tuple[pd.DatetimeIndex, Sample]:
@@ -115,11 +126,21 @@ class Forecast(Summarised):
             kind, origin = DATED, arrival.min()
             arrival, departure = (arrival - origin) / HOUR, (departure - origin) / HOUR
         start, end = as_floats(arrival, "arrival"), as_floats(departure, "departure")
-        columns = {name: expected[name] for name in ("energy_kwh", "max_kw") if name in expected}
-        fleet = validation.build_fleet(Grid(2**40, 1.0), labels, start, end, columns, max_kw, True)
+        columns = {
+            name: expected[name]
+            for name in expected
+            if name not in ("arrival", "departure", "count", *validation.BATTERY)
+        }
+        amounts = {name: columns.pop(name) for name in ("energy_kwh", "max_kw") if name in columns}
+        fleet = validation.build_fleet(Grid(2**40, 1.0), labels, start, end, amounts, max_kw, True)
         count = as_floats(expected["count"], "count") if "count" in expected else np.ones(len(fleet))
         validation.refuse(~((count >= 0) & np.isfinite(count)), labels, "count must be a number of 0 or more")
-        sample = replace(Sample.of(fleet, start, 1.0), need=fleet.energy, weight=count)
+        sample = replace(
+            Sample.of(fleet, start, 1.0),
+            need=fleet.energy,
+            weight=count,
+            columns={name: np.array(values) for name, values in columns.items()},
+        )
         return cls(Expectation(kind, [sample], rescale, origin))
 
     @classmethod

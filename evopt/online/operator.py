@@ -81,7 +81,7 @@ class Operator:
         self._procedure = Procedure(Task(site, self._nobody, 0, site.grid.size, allow), cost, route, forecast)
         self._admitted: list[Fleet] = []
         self._tickets: dict[Hashable, int] = {}
-        self._left_early: dict[int, int] = {}
+        self._left_early: list[int] = []
 
     @property
     def now(self) -> Any:
@@ -105,13 +105,13 @@ class Operator:
         `arrival` lies in the current slot and defaults to its start. `columns` are those of a session.
         """
         newcomer = self._newcomer("quoted", departure, energy_kwh, arrival, columns)
-        return float(self._procedure.trial(newcomer).outcome.prices()[len(self._procedure.present)])
+        return float(self._procedure.trial(newcomer).outcome.prices()[len(self._procedure.register.present)])
 
     def quote_by_departure(
         self, departures: Iterable[Any], energy_kwh: float, *, arrival: Any = None, **columns: Any
     ) -> pd.Series:
         """What staying longer saves: the quote for each departure, NaN where the need cannot be met by then."""
-        quotes, row = {}, len(self._procedure.present)
+        quotes, row = {}, len(self._procedure.register.present)
         for departure in departures:
             try:
                 newcomer = self._newcomer("quoted", departure, energy_kwh, arrival, columns)
@@ -133,31 +133,35 @@ class Operator:
         self._procedure.admit(newcomer)
         self._tickets[label] = len(self._admitted)
         self._admitted.append(newcomer)
-        return float(self._procedure.in_force().outcome.prices()[len(self._procedure.present) - 1])
+        return float(self._procedure.in_force().outcome.prices()[len(self._procedure.register.present) - 1])
 
     def depart(self, label: Hashable) -> None:
         """A vehicle leaves early, drawing nothing in the current slot. Others leave on time by themselves."""
         if not isinstance(label, Hashable) or label not in self._tickets:
             raise InputError(f"session {label} never arrived")
-        for row in np.flatnonzero(self._procedure.tickets == self._tickets[label]):
-            self._procedure.release(int(row))
-            self._left_early[self._tickets[label]] = self._procedure.now
+        if (ticket := self._tickets[label]) in self._procedure.register.present:
+            self._procedure.release(ticket)
+            self._left_early.append(ticket)
 
     def power(self) -> pd.Series:
         """The current slot's kW for each vehicle present."""
-        return pd.Series(self._procedure.power(), index=self._procedure.present.labels, name="power_kw")
+        tickets = self._procedure.register.tickets()
+        return pd.Series(
+            self._procedure.power(tickets), index=self._procedure.register.fleet(tickets).labels, name="power_kw"
+        )
 
     def advance(self) -> None:
         """Draw the current slot's power and move to the next slot."""
         self._require_open()
-        self._procedure.advance()
+        self._procedure.advance(self._procedure.now + 1)
 
     def schedule(self) -> Schedule:
         """What has been drawn so far. Energy not yet delivered, or missed by leaving early, is shortfall."""
         procedure, fleet = self._procedure, self._nobody.join(*self._admitted)
         task = Task(self._site, fleet, 0, self._site.grid.size, True)
-        outcome, gained = procedure.outcome(task, np.arange(len(fleet)))
-        unfinished = np.isin(np.arange(len(fleet)), [*self._left_early, *procedure.tickets, *procedure.let_down])
+        tickets = np.arange(len(fleet))
+        outcome, gained = procedure.outcome(task, tickets), procedure.register.gained(tickets)
+        unfinished = np.isin(tickets, [*self._left_early, *procedure.register.present, *procedure.let_down])
         outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
         task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)

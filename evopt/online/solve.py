@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from evopt import routes
 from evopt.display import progress
-from evopt.explicit import route as explicit
+from evopt.explicit.route import run_kernel
 from evopt.online.forecast import Forecast
+from evopt.online.plain_run import run_plain
 from evopt.online.procedure import Procedure, arrival_order
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Task
+from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
 from evopt.problem.validation import limit_error
 from evopt.results.schedule import Replans, Schedule, with_warnings
@@ -32,13 +36,15 @@ def solve_online(
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
     route = routes.choose(curve, terms, solver, solver_options)
-    if route.solver is None and forecast is None:
-        outcome = explicit.online(task, curve)
+    fleet = task.fleet
+    if route.plain and forecast is None:
+        outcome = run_kernel(run_plain, (fleet.arrival, fleet.departure, fleet.max_kw, fleet.need), task, curve)
     else:
+        require_columns(route.terms, task)
         procedure = Procedure(task, cost, route, forecast)
-        for _ in progress(procedure.replay(task.fleet), "online", task.stop):
+        for _ in progress(procedure.replay(fleet), "online", task.stop):
             pass
-        outcome, _ = procedure.outcome(task, arrival_order(task.fleet))
+        outcome = procedure.outcome(task, np.argsort(arrival_order(fleet)))
         if outcome.caveats and not task.allow_shortfall:
             raise limit_error(outcome.caveats)
     replay = partial(_replans, task, cost, route, forecast)
@@ -46,4 +52,4 @@ def solve_online(
 
 
 def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
-    return Procedure(task, cost, route, forecast).replans(task.fleet)
+    return Procedure(task, cost, route, forecast, with_duals=True).replans(task.fleet)

@@ -76,11 +76,15 @@ Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
 @dataclass(slots=True, eq=False)
 class QuadraticCurve:
-    """A `Quadratic` placed on slots. `spread` is buy less sell price, and None where they never differ."""
+    """A `Quadratic` placed on slots. `sell` is None where it never differs from `b`."""
 
     a: float
     b: float | Floats
-    spread: Floats | None = None
+    sell: Floats | None = None
+
+    @property
+    def spread(self) -> Floats | None:
+        return None if self.sell is None else self.b - self.sell
 
     @property
     def is_linear(self) -> bool:
@@ -88,7 +92,7 @@ class QuadraticCurve:
 
     @property
     def has_kinks(self) -> bool:
-        return self.spread is not None
+        return self.sell is not None
 
     @property
     def has_tariff(self) -> bool:
@@ -96,16 +100,16 @@ class QuadraticCurve:
 
     def window(self, start: int, stop: int) -> "QuadraticCurve":
         b = self.b if isinstance(self.b, float) else self.b[start:stop]
-        return QuadraticCurve(self.a, b, None if self.spread is None else self.spread[start:stop])
+        return QuadraticCurve(self.a, b, None if self.sell is None else self.sell[start:stop])
 
     def total(self, load: Floats) -> float:
         total = self.a * float(load.dot(load)) + (float((self.b * load).sum()) if self.has_tariff else 0.0)
-        return total if self.spread is None else total + float(self.spread @ np.maximum(-load, 0))
+        return total if self.sell is None else total + float((self.b - self.sell) @ np.maximum(-load, 0))
 
     def slope(self, load: Floats) -> Floats:
         """f′, taken from the left at the kink between selling and buying."""
         slope = 2 * self.a * load + self.b if self.has_tariff else 2 * self.a * load
-        return slope if self.spread is None else slope - self.spread * (load <= 0)
+        return slope if self.sell is None else slope - (self.b - self.sell) * (load <= 0)
 
 
 @dataclass(slots=True, eq=False)
@@ -156,11 +160,11 @@ def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
     buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", 0, stop)  # type: ignore[arg-type]
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)
-    spread = buy - grid.per_slot(cost.sell, "sell", 0, stop)
-    if (dearer := spread[: grid.size] < 0).any():
+    sell = grid.per_slot(cost.sell, "sell", 0, stop)
+    if (dearer := (sell > buy)[: grid.size]).any():
         raise InputError(
             f"the cost is non-convex: export is paid more than import costs in slots "
             f"{listing(grid.labels()[dearer])}; keep the sell price at or below the tariff b, "
             f"which falls to {np.min(buy):g}"
         )
-    return QuadraticCurve(cost.a, buy, np.maximum(spread, 0) if spread.any() else None)
+    return QuadraticCurve(cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None)

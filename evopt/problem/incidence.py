@@ -3,13 +3,15 @@
 import numpy as np
 from scipy import sparse
 
-from evopt.arrays import Ints
+from evopt.arrays import Bools, Ints
 
 
-def summing(rows: Ints, count: int) -> sparse.csc_array:
-    """The matrix that adds each entry to its row."""
-    entries = len(rows)
-    return sparse.csc_array((np.ones(entries), rows, np.arange(entries + 1)), shape=(count, entries))
+def summing(rows: Ints, count: int, chosen: Bools | None = None) -> sparse.csc_array:
+    """The matrix that adds each entry, or each `chosen` one, to its row."""
+    pointer = np.arange(len(rows) + 1) if chosen is None else np.append(0, np.cumsum(chosen))
+    return sparse.csc_array(
+        (np.ones(pointer[-1]), rows if chosen is None else rows[chosen], pointer), shape=(count, len(rows))
+    )
 
 
 def differences(session: Ints) -> sparse.csr_array:

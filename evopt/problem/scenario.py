@@ -133,7 +133,7 @@ class Scenario(Summarised):
 def scenario_of(site: Site, fleet: Fleet, allow_shortfall: bool, kind: type[Scenario] = Scenario) -> Scenario:
     """From parts that are already validated."""
     scenario = kind.__new__(kind)
-    object.__setattr__(scenario, "_task", Task(site, fleet, 0, site.grid.size, allow_shortfall))
+    object.__setattr__(scenario, "_task", Task(site, fleet.labelled(), 0, site.grid.size, allow_shortfall))
     return scenario
 
 

@@ -75,12 +75,16 @@ class Grid:
 
         A forecast may look past the last slot. There the last known value holds.
         """
-        stop = self.size if stop is None else stop
+        placed = self.with_gaps(values, name, start, self.size if stop is None else stop)
+        return self.covered(placed, name, start, finite=finite)
+
+    def with_gaps(self, values: Numbers, name: str, start: int, stop: int, *, lowest: bool = False) -> Floats:
+        """`per_slot` with NaN where there is no value. A slot takes a series' mean, or its `lowest` value."""
         profile = as_profile(values, name)
         if isinstance(profile, float):
-            placed = np.full(stop - start, profile)
-        elif isinstance(profile, pd.Series):
-            placed = self._resample(profile, name, start, stop)
+            return np.full(stop - start, profile)
+        if isinstance(profile, pd.Series):
+            placed = self._resample(profile, name, start, stop, lowest)
         elif len(profile) == self.size:
             placed = profile[np.minimum(np.arange(start, stop), self.size - 1)]
         else:
@@ -91,8 +95,12 @@ class Grid:
         if stop > self.size:
             inside = max(self.size - start, 0)
             placed[inside:] = pd.Series(placed).ffill().to_numpy()[inside:]
+        return placed
+
+    def covered(self, placed: Floats, name: str, start: int, *, finite: bool) -> Floats:
         missing = ~np.isfinite(placed) if finite else np.isnan(placed)
         if missing.any():
+            stop = start + len(placed)
             raise CoverageError(
                 f"{name} does not cover {missing.sum():,} of the {stop - start:,} slots "
                 f"({listing(self.labels(start, stop)[missing], 2)}); "
@@ -100,12 +108,12 @@ class Grid:
             )
         return placed
 
-    def _resample(self, series: pd.Series, name: str, start: int, stop: int) -> Floats:
-        """The mean over each slot, which keeps energy. NaN where any part of a slot has no value."""
+    def _resample(self, series: pd.Series, name: str, start: int, stop: int, lowest: bool) -> Floats:
+        """The mean over each slot keeps energy. NaN where any part of a slot has no value."""
         if self.start is None:
             if len(series) != self.size:
                 raise InputError(f"{name} is indexed by time but the slots are not; give one value per slot")
-            return self.per_slot(series.to_numpy(), name, start, stop, finite=False)
+            return self.with_gaps(series.to_numpy(), name, start, stop)
         if (series.index.tz is None) != (self.start.tz is None):
             raise InputError(f"{name} and the sessions mix naive and zoned times; give both a time zone (tz=, --tz)")
         if series.empty or series.index.hasnans or not series.index.is_unique:
@@ -118,9 +126,18 @@ class Grid:
         cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
         source = np.searchsorted(begins, cuts[:-1], side="right") - 1
         covered = (source >= 0) & (cuts[:-1] < ends[source])
-        pieces = np.where(covered, as_floats(series, name)[source], np.nan) * (np.diff(cuts) / self.step.value)
+        pieces = np.where(covered, as_floats(series, name)[source], np.nan)
+        if lowest:
+            return np.asarray(np.minimum.reduceat(pieces, np.searchsorted(cuts, edges[:-1])))
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
-        return np.asarray(np.bincount(slots, pieces, minlength=stop - start), dtype=float)
+        return np.asarray(np.bincount(slots, pieces * (np.diff(cuts) / self.step.value), stop - start), dtype=float)
+
+    def periods(self, period: str, stop: int) -> Ints:
+        """The local "day" or "month" in which each slot starts, counted from 0."""
+        unit = {"day": "D", "month": "M"}[period]
+        dates = self.labels(0, stop).tz_localize(None).to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)
+        # A clock set back across midnight must not reopen a period.
+        return np.cumsum(np.diff(np.maximum.accumulate(dates), prepend=dates[:1]) > 0)
 
 
 def _interval_ends(index: pd.DatetimeIndex, begins: Ints, lone_step: int) -> Ints:

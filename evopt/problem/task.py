@@ -1,18 +1,22 @@
 """What a route is given (`Task`) and what it gives back (`Outcome`), as bare arrays."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evopt.arrays import Floats, Ints, Numbers
+from evopt.arrays import Floats, Ints, Numbers, as_floats
+from evopt.errors import InputError
 from evopt.problem.slots import Grid
 
 # Who is served first when not everyone can be.
 PROMISED, NEW, EXPECTED = 0, 1, 2
+
+Value = TypeVar("Value")
 
 _ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "rank")
 
@@ -23,13 +27,21 @@ class Site:
     base: Floats
     source: Numbers  # the base load as given, which may reach past the grid
     open_ended: bool = False  # the grid ends with the last departure, which is not known online
+    memo: dict[Hashable, Any] | None = None  # what the re-plans of one online run share
+
+    def remembered(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if self.memo is None:
+            return compute()
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return cast(Value, self.memo[key])
 
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
     """Sessions, with times counted in slots. `need` is the part of `energy` that is to be delivered."""
 
-    labels: pd.Index
+    label_source: pd.Index | Callable[[], pd.Index]  # most re-plans never need their labels
     arrival: Floats
     departure: Floats
     max_kw: Floats
@@ -39,11 +51,34 @@ class Fleet:
     rank: Ints
     columns: dict[str, NDArray[Any]]
 
+    @cached_property
+    def labels(self) -> pd.Index:
+        return self.label_source() if callable(self.label_source) else self.label_source
+
+    def labelled(self) -> "Fleet":
+        """With no tie left to the fleets that it was made from."""
+        return replace(self, label_source=self.labels)
+
     def __len__(self) -> int:
         return len(self.arrival)
 
     def column(self, name: str) -> NDArray[Any]:
         return self.columns[name] if name in self.columns else np.full(len(self), np.nan)
+
+    def precedence(self) -> Ints:
+        """Who gives way first when not all can be served, from 0 up: by rank, and within it by `priority`."""
+        priority = self.priorities()
+        place = np.zeros(len(self), np.int64) if priority is None else np.unique(priority, return_inverse=True)[1]
+        return (EXPECTED - self.rank) * len(self) + place
+
+    def priorities(self) -> Floats | None:
+        """None unless there is a column of numbers. A session that states none has priority 0."""
+        if "priority" not in self.columns:
+            return None
+        try:
+            return np.nan_to_num(as_floats(pd.Series(self.columns["priority"]), "priority"))
+        except InputError:
+            return None
 
     def capped(self, high: Floats) -> Floats:
         """`high`, made infinite where the need fills the battery and so no further kWh can be had."""
@@ -52,11 +87,11 @@ class Fleet:
         room = self.columns["capacity_kwh"] - self.column("initial_kwh")
         return np.where(self.delivered + self.need >= room * (1 - 1e-11), np.inf, high)
 
-    def take(self, rows: NDArray[Any]) -> "Fleet":
+    def take(self, rows: NDArray[Any], **changed: NDArray[Any]) -> "Fleet":
         return Fleet(
-            labels=self.labels[rows],
+            label_source=partial(_labels_taken, self, rows),
             columns={name: values[rows] for name, values in self.columns.items()},
-            **{name: getattr(self, name)[rows] for name in _ARRAYS},
+            **{name: changed[name] if name in changed else getattr(self, name)[rows] for name in _ARRAYS},
         )
 
     def join(self, *others: "Fleet") -> "Fleet":
@@ -65,13 +100,21 @@ class Fleet:
             return parts[0]
         names = dict.fromkeys(name for part in parts for name in part.columns)
         return Fleet(
-            labels=parts[0].labels.append([part.labels for part in parts[1:]]),
-            columns={name: _concatenate([part.column(name) for part in parts]) for name in names},
+            label_source=partial(_labels_joined, parts),
+            columns={name: concatenated([part.column(name) for part in parts]) for name in names},
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS},
         )
 
 
-def _concatenate(parts: list[NDArray[Any]]) -> NDArray[Any]:
+def _labels_taken(fleet: Fleet, rows: NDArray[Any]) -> pd.Index:
+    return fleet.labels[rows]
+
+
+def _labels_joined(parts: list[Fleet]) -> pd.Index:
+    return parts[0].labels.append([part.labels for part in parts[1:]])
+
+
+def concatenated(parts: list[NDArray[Any]]) -> NDArray[Any]:
     mixed = len({part.dtype.kind for part in parts}) > 1
     return np.concatenate([part.astype(object) for part in parts] if mixed else parts)
 
@@ -140,6 +183,10 @@ class Task:
     def per_session(self, entries: Floats) -> Floats:
         return np.asarray(np.bincount(self.layout.session, entries, minlength=len(self.fleet)), dtype=float)
 
+    def excuses_limits(self) -> bool:
+        """Whether a limit may give way with a note. A forecast looks at slots that the run may never reach."""
+        return self.allow_shortfall or self.disrupted or bool((self.fleet.rank == EXPECTED).any())
+
     def settled_peak(self) -> float:
         """The highest load outside the task's slots that no later decision or arrival can undo."""
         later = self.site.base[self.stop : 0 if self.site.open_ended else self.site.grid.size]
@@ -160,11 +207,17 @@ class Outcome:
     cost: float
     gain: Floats | None = None  # power that reaches the battery, where it differs from `power`
     duals: dict[str, Floats] | None = None
+    limit_prices: dict[str, Floats] | None = None
     notes: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()  # where a term gave way, or why optimality is not known
     proven: bool = True
     solver_seconds: float = np.nan  # inside the solver, as it reports them, for the main solve
     quoted: Floats | None = None  # prices fixed before `served` was known
+
+    @classmethod
+    def empty(cls, solver: str) -> "Outcome":
+        nothing = np.empty(0)
+        return cls(solver, nothing, nothing, nothing, nothing, nothing, nothing, 0.0)
 
     def prices(self) -> Floats:
         return last_or_first(self.served, self.low, self.high) if self.quoted is None else self.quoted

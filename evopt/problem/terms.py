@@ -1,8 +1,10 @@
 """The one extension point, and the built-in terms. These say what they are; each route says what that means."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from evopt.arrays import Numbers, as_floats, as_number, as_profile
 from evopt.errors import InputError
@@ -43,22 +45,46 @@ class SiteLimit(BuiltIn):
 
     def __post_init__(self) -> None:
         for name in ("import_kw", "export_kw")[: 1 if self.export_kw is None else 2]:
-            object.__setattr__(self, name, as_profile(getattr(self, name), name))
-            if (as_floats(getattr(self, name), name) < 0).any():
-                raise InputError(f"{name} of a SiteLimit must not be negative")
+            object.__setattr__(self, name, _as_limit(getattr(self, name), f"{name} of a SiteLimit"))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLimit(BuiltIn):
+    """Keep each group's power within its limit, in both directions. A limit may vary by slot.
+
+    `kw` maps values of the session column `column`, such as feeders' names, to limits. Other sessions are free.
+    """
+
+    column: str
+    kw: Mapping[Hashable, Numbers]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str):
+            raise InputError(f"column of a GroupLimit must be the name of a session column, not {self.column!r}")
+        if not isinstance(self.kw, Mapping | pd.Series):
+            raise InputError(f"kw of a GroupLimit must map groups to kW, as in {{'A': 22}}, not be {self.kw!r}")
+        limits = {group: _as_limit(kw, f"the limit of {self.column} {group}") for group, kw in self.kw.items()}
+        object.__setattr__(self, "kw", limits)
 
 
 @dataclass(frozen=True)
 class DemandCharge(BuiltIn):
-    """Pay `price_per_kw` on the highest total load of the run, if the site imports at all.
+    """Pay `price_per_kw` on the highest total load of each `period`, if the site imports at all.
 
-    Its dual `"demand_charge"` is the part of that price which each slot bears.
+    `period` is "month" or "day" on the sessions' clock, or None for the whole run. `peak_so_far_kw` was
+    reached in the first period before the run began. The dual `"demand_charge"` is the part of the price
+    which each slot bears.
     """
 
     price_per_kw: float
+    period: str | None = None
+    peak_so_far_kw: float = 0.0
 
     def __post_init__(self) -> None:
         as_number(self.price_per_kw, "price_per_kw")
+        as_number(self.peak_so_far_kw, "peak_so_far_kw")
+        if self.period not in (None, "month", "day"):
+            raise InputError(f"period must be 'month', 'day' or None for the whole run, not {self.period!r}")
 
 
 @dataclass(frozen=True)
@@ -78,10 +104,16 @@ class V2G(BuiltIn):
         as_number(self.wear_per_kwh, "wear_per_kwh")
 
 
-def limit_sides(term: SiteLimit) -> list[tuple[str, int, Numbers]]:
-    """The name, sign and kW of each side that is limited."""
-    sides = [("import", 1, term.import_kw), ("export", -1, term.export_kw)]
-    return [(side, sign, kw) for side, sign, kw in sides if kw is not None]
+def _as_limit(kw: Any, name: str) -> Numbers:
+    profile = as_profile(kw, name)
+    if (as_floats(profile, name) < 0).any():
+        raise InputError(f"{name} must not be negative")
+    return profile
+
+
+def is_built_in(term: Term) -> bool:
+    """False for a subclass that writes its own `apply`, which only a solver can honour."""
+    return getattr(term.apply, "__func__", None) is BuiltIn.apply
 
 
 def checked_terms(terms: Any) -> tuple[Term, ...]:

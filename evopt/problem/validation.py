@@ -11,7 +11,7 @@ import pandas as pd
 from evopt.arrays import Bools, Floats, as_floats
 from evopt.errors import InfeasibleError, InputError, listing
 from evopt.problem.slots import MAX_SLOTS, MAX_YEARS, Grid
-from evopt.problem.task import NEW, Fleet
+from evopt.problem.task import NEW, Fleet, Task
 
 REQUIRED = ("arrival", "departure", "energy_kwh")
 BATTERY = ("max_discharge_kw", "capacity_kwh", "initial_kwh", "min_kwh")
@@ -160,6 +160,13 @@ def shortfall_error(labels: pd.Index, missing: Floats, cause: str, slots: pd.Ind
 
 def limit_error(troubles: Iterable[str]) -> InfeasibleError:
     return InfeasibleError(f"{'; '.join(troubles)}; raise the limit, or pass shortfall='allow'")
+
+
+def unmet_error(names: Iterable[str], task: Task) -> InfeasibleError:
+    return InfeasibleError(
+        f"the constraints ({listing(names) or 'power bounds'}) cannot be met from slot {task.slots[0]} on, "
+        "however little newcomers are given; loosen them"
+    )
 
 
 def _refuse_misspelt(columns: Mapping[str, Any], known: Iterable[str]) -> None:

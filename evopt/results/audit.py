@@ -9,20 +9,28 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.problem.task import Task
 from evopt.problem.term_view import TermView
-from evopt.problem.terms import Term
+from evopt.problem.terms import V2G, Term
 from evopt.results.sizes import idle_load, size_of
 
 Check = Callable[[Term, "Audit", Task], None]
 
 
-@dataclass
+@dataclass(eq=False)
 class Inspection:
-    """How terms are checked, and what has been found. `applied` reads a user's term, which takes CVXPY."""
+    """How terms are checked, and what has been found. `applied` reads a user's term, which takes CVXPY.
 
-    built_in: Check
+    The surcharges are by entry, on top of the slot's price: per kWh drawn, and per kWh that the battery gains.
+    """
+
+    built_in: Callable[[Term, "Audit", "Inspection", Task], None]
     applied: Check
+    entry_surcharge: Floats
+    gain_surcharge: Floats
     residuals: dict[str, float] = field(default_factory=dict)
     unchecked: list[str] = field(default_factory=list)
+    limit_terms: list[Term] = field(default_factory=list)
+    demand_charges: int = 0
+    v2g: V2G | None = None
 
 
 class Audit(TermView):
@@ -62,7 +70,7 @@ class Audit(TermView):
 
     def check_built_in(self, term: Term) -> None:
         """Internal: the `check` of a built-in term."""
-        self._inspection.built_in(term, self, self._task)
+        self._inspection.built_in(term, self, self._inspection, self._task)
 
     def check_as_applied(self, term: Term) -> None:
         """Internal: the default `check` of a user's term."""

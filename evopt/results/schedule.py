@@ -72,6 +72,11 @@ class Schedule(Summarised):
         return self._by_slot(self._outcome.slot_prices, "slot_price")
 
     @cached_property
+    def limit_prices(self) -> pd.DataFrame:
+        """Slots × limits: what one more kW in that slot alone would save, for the same energy."""
+        return pd.DataFrame(self._outcome.limit_prices or {}, index=self._task.slots, copy=True)
+
+    @cached_property
     def power_matrix(self) -> "csr_array":
         """kW, sessions × slots, with one stored entry per plugged-in slot."""
         from scipy.sparse import csr_array
@@ -105,7 +110,7 @@ class Schedule(Summarised):
 
     @property
     def duals(self) -> dict[str, Floats]:
-        """A solver's own duals by name, in currency per unit of the constraint. Empty if none ran.
+        """Duals by name, in currency per unit of the constraint. Empty on the explicit route without terms.
 
         `"energy"` (by session) and `"load"` (by slot) are per kWh. Online, each of `replans()` has its own.
         """

@@ -3,64 +3,94 @@
 import numpy as np
 import pandas as pd
 
-from evopt.arrays import Floats
+from evopt.arrays import Floats, Ints
 from evopt.problem.batteries import allow_discharge, battery_bounds
-from evopt.problem.task import Task
-from evopt.problem.terms import V2G, DemandCharge, SiteLimit, Term, limit_sides
-from evopt.results.audit import Audit
+from evopt.problem.limits import EXPORT, IMPORT, limits_of, reverse_name
+from evopt.problem.peaks import dual_names, peaks_of
+from evopt.problem.task import EXPECTED, Task
+from evopt.problem.terms import V2G, DemandCharge, Term
+from evopt.results.audit import Audit, Inspection
 
 
-def check_built_in(term: Term, audit: Audit, task: Task) -> None:
-    if isinstance(term, SiteLimit):
-        _check_site_limit(term, audit)
-    elif isinstance(term, DemandCharge):
-        _check_demand_charge(term, audit)
+def check_built_in(term: Term, audit: Audit, inspection: Inspection, task: Task) -> None:
+    if isinstance(term, DemandCharge):
+        _check_demand_charge(term, audit, inspection, task)
     elif isinstance(term, V2G):
-        _check_v2g(term, audit)
+        _check_v2g(term, audit, inspection, task)
+    else:
+        inspection.limit_terms.append(term)
 
 
-def _check_site_limit(term: SiteLimit, audit: Audit) -> None:
-    for side, sign, kw in limit_sides(term):
-        limit = audit.per_slot(kw, f"{side}_kw")
-        load = sign * audit.total_load
-        audit.require(f"{side} limit", load - np.maximum(limit, sign * audit.base_load), audit.kw)
-        if side == "export" and audit.sessions["expected"].any():
-            audit.duals = None  # real and expected vehicles then see different prices
-        if audit.duals is not None and f"{side}_limit" in audit.duals:
-            congestion = audit.duals[f"{side}_limit"] / audit.slot_hours
+def check_limits(audit: Audit, inspection: Inspection, task: Task) -> None:
+    """Last of all, as limits on the same load share one dual."""
+    real = (task.fleet.rank != EXPECTED)[audit.session]
+    for name, limit in limits_of(inspection.limit_terms, task).items():
+        if limit.members is None:
+            sign, label = 1 if name == IMPORT else -1, name.replace("_", " ")
+            load = sign * audit.total_load
+            if name == EXPORT:
+                load = load + np.bincount(audit.slot, audit.power * ~real, len(load))
+            audit.require(label, load - np.maximum(limit.kw, sign * audit.base_load), audit.kw)
+            congestion = _congestion(audit, name, label, limit.kw - load)
             audit.surcharge += sign * congestion
-            _require_complementary(audit, f"{side} limit price", congestion, np.minimum(limit - load, audit.kw))
+            inspection.entry_surcharge -= sign * congestion[audit.slot] * (~real & (name == EXPORT))
+            continue
+        members = limit.members[audit.session]
+        for own, sign, entries in ((name, 1, members), (reverse_name(name), -1, members & real)):
+            slack = limit.kw - sign * np.bincount(audit.slot[entries], audit.power[entries], len(limit.kw))
+            audit.require("group limits", -slack, audit.kw)
+            inspection.entry_surcharge[entries] += (
+                sign * _congestion(audit, own, "group limit", slack)[audit.slot[entries]]
+            )
 
 
-def _check_demand_charge(term: DemandCharge, audit: Audit) -> None:
-    settled = max(audit.settled_peak_kw, 0.0)
-    peak = audit.total_load.max(initial=settled)
-    audit.cost += term.price_per_kw * peak
-    if audit.duals is not None and "demand_charge" in audit.duals:
-        shares = audit.duals["demand_charge"] / audit.slot_hours
+def _congestion(audit: Audit, name: str, label: str, slack_kw: Floats) -> Floats:
+    if audit.duals is None or name not in audit.duals:
+        return np.zeros(len(slack_kw))
+    price = audit.duals[name] / audit.slot_hours
+    _require_complementary(audit, f"{label} price", price, slack_kw)
+    return price
+
+
+def _check_demand_charge(term: DemandCharge, audit: Audit, inspection: Inspection, task: Task) -> None:
+    peaks = peaks_of(term, task)
+    audit.cost += peaks.cost(audit.total_load)
+    inspection.demand_charges += term.price_per_kw > 0
+    name, _ = dual_names(inspection.demand_charges)
+    if term.price_per_kw and audit.duals is not None and name in audit.duals:
+        shares, reached = audit.duals[name] / audit.slot_hours, peaks.reached(audit.total_load)
         audit.surcharge += shares
-        shares = np.append(shares, term.price_per_kw / audit.slot_hours - shares.sum())
-        _require_complementary(audit, "demand charge", shares, peak - np.append(audit.total_load, settled))
+        shares = np.append(shares, term.price_per_kw / audit.slot_hours - peaks.sums(shares))
+        slack = np.append(reached[peaks.period] - audit.total_load, reached - peaks.settled)
+        _require_complementary(audit, "demand charge", shares, slack)
 
 
-def _check_v2g(term: V2G, audit: Audit) -> None:
+def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> None:
     most = allow_discharge(audit)
     discharge = np.maximum(-audit.power, 0)
     audit.gain = term.efficiency * (audit.power + discharge) - discharge / term.efficiency
-    wear = term.wear_per_kwh * audit.slot_hours * discharge.sum()
-    audit.cost += wear
-    tracked, floor, ceiling = battery_bounds(audit, most)
-    if len(tracked):
-        held = pd.Series(audit.gain[tracked] * audit.slot_hours).groupby(audit.session[tracked]).cumsum()
-        size = max(audit.kw * audit.slot_hours, float(np.abs(held).max()))
-        audit.require("battery", np.maximum(floor - held, held - ceiling), size)
-    if audit.duals is not None and len(most):
-        from evopt.results.battery_bill import cheapest_bill  # SciPy's optimisers are slow to import
+    audit.cost += term.wear_per_kwh * audit.slot_hours * discharge.sum()
+    tracked, floor, ceiling = battery_bounds(task.fleet, audit.session, most)
+    inspection.v2g = term
+    if not len(tracked):
+        return
+    held = _running_sums(audit.gain[tracked] * audit.slot_hours, audit.session[tracked])
+    audit.require(
+        "battery", np.maximum(floor - held, held - ceiling), max(audit.kw * audit.slot_hours, np.abs(held).max())
+    )
+    if audit.duals is not None:
+        lower, upper = (audit.duals.get(name, 0 * held) for name in ("battery_floor", "battery_capacity"))
+        _require_complementary(audit, "battery price", lower, (held - floor) / audit.slot_hours)
+        _require_complementary(audit, "battery price", upper, (ceiling - held) / audit.slot_hours)
+        # A kWh gained now also counts towards every later bound of its battery.
+        inspection.gain_surcharge[tracked] = _running_sums((upper - lower)[::-1], audit.session[tracked][::-1])[::-1]
 
-        audit.cheapest_bill = cheapest_bill(term, audit, audit.duals["load"], most) - wear
+
+def _running_sums(values: Floats, session: Ints) -> Floats:
+    return np.asarray(pd.Series(values).groupby(session).cumsum(), dtype=float)
 
 
 def _require_complementary(audit: Audit, name: str, price: Floats, slack_kw: Floats) -> None:
     """A row's price is never negative, and is zero where the row has slack."""
     size = max(audit.price, float(np.abs(price).max(initial=0.0)))
-    audit.require(name, np.maximum(-price, price * slack_kw / audit.kw), size)
+    audit.require(name, np.maximum(-price, price * np.minimum(slack_kw / audit.kw, 1)), size)

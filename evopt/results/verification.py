@@ -9,11 +9,11 @@ from evopt.arrays import Floats
 from evopt.display import Summarised
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import Term
+from evopt.problem.terms import V2G, Term
 from evopt.results.audit import Audit, Check, Inspection
 from evopt.results.cheapest_slots import merit_order
 from evopt.results.sizes import magnitudes, size_of
-from evopt.results.term_checks import check_built_in
+from evopt.results.term_checks import check_built_in, check_limits
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,13 +40,17 @@ class Verification(Summarised):
         return f"Verification {'passed' if self.ok else 'FAILED'} at {self.tolerance:g}", rows
 
 
+def new_audit(task: Task, power: Floats, applied: Check) -> tuple[Audit, Inspection]:
+    inspection = Inspection(check_built_in, applied, np.zeros(len(power)), np.zeros(len(power)))
+    return Audit(task, power, inspection), inspection
+
+
 def verify(
     task: Task, curve: Curve, terms: Sequence[Term], claim: Outcome, optimal: bool, tolerance: float, applied: Check
 ) -> Verification:
     """Check `claim`. `optimal` says whether it is meant to be the optimum of `task`."""
     smooth = not terms and not curve.has_kinks
-    inspection = Inspection(check_built_in, applied)
-    audit = Audit(task, claim.power, inspection)
+    audit, inspection = new_audit(task, claim.power, applied)
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
@@ -56,6 +60,7 @@ def verify(
     audit.cost = task.slot_hours * curve.total(audit.total_load)
     for term in terms:
         term.check(audit)
+    check_limits(audit, inspection, task)
 
     _check_feasibility(audit, task, claim, bool(terms))
     if not np.isnan(audit.cost):
@@ -64,7 +69,7 @@ def verify(
         reason = "each of its replans() can be verified" if not optimal else "see the notes and terms"
         audit.skip(f"optimality and prices ({reason})")
     else:
-        _check_optimality(audit, task, curve, claim, audit.duals, smooth)
+        _check_optimality(audit, inspection, task, curve, claim, audit.duals, smooth)
     return Verification(inspection.residuals, tuple(inspection.unchecked), tolerance)
 
 
@@ -85,7 +90,13 @@ def _check_feasibility(audit: Audit, task: Task, claim: Outcome, has_terms: bool
 
 
 def _check_optimality(
-    audit: Audit, task: Task, curve: Curve, claim: Outcome, duals: Mapping[str, Floats], smooth: bool
+    audit: Audit,
+    inspection: Inspection,
+    task: Task,
+    curve: Curve,
+    claim: Outcome,
+    duals: Mapping[str, Floats],
+    smooth: bool,
 ) -> None:
     """The KKT conditions: slot prices are the site's marginal cost, and no vehicle could pay less at them."""
     prices, load, hours = duals["load"], audit.total_load, task.slot_hours
@@ -98,19 +109,38 @@ def _check_optimality(
     else:
         audit.require("slot prices", abs(unexplained), audit.price)
 
-    paid = task.per_session(prices[audit.slot] * claim.power) * hours
-    low, high, cheapest = merit_order(task, prices, audit.max_kw, claim.served)
-    if audit.cheapest_bill is None:
-        audit.require("optimality", paid - cheapest, audit.price * _energy_size(audit, task))
-    else:
+    by_entry = prices[audit.slot] + inspection.entry_surcharge
+    if audit.cheapest_bill is not None:
         whole = max(np.abs(claim.power).sum(), audit.kw) * hours
-        audit.require("optimality", paid.sum() - audit.cheapest_bill, audit.price * whole)
+        audit.require("optimality", by_entry @ claim.power * hours - audit.cheapest_bill, audit.price * whole)
+    elif not smooth:
+        worth = duals["energy"][audit.session] - inspection.gain_surcharge
+        regret = task.per_session(_regret(audit, inspection.v2g or V2G(), by_entry, worth))
+        audit.require("optimality", regret * hours, audit.price * _energy_size(audit, task))
     if smooth:
+        low, high, cheapest = merit_order(task, prices, audit.max_kw, claim.served)
+        paid = task.per_session(by_entry * claim.power) * hours
+        audit.require("optimality", paid - cheapest, audit.price * _energy_size(audit, task))
         with np.errstate(invalid="ignore"):
             for claimed, right in ((claim.low, low), (claim.high, task.fleet.capped(high))):
                 audit.require("prices", np.where(claimed == right, 0, abs(claimed - right)), audit.price)
     else:
         audit.require("prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price)
+
+
+def _regret(audit: Audit, v2g: V2G, price: Floats, worth: Floats) -> Floats:
+    """By entry, what a better power would save per hour, given a kWh's `price` and its `worth` in the battery."""
+
+    def net_cost(power: Floats) -> Floats:
+        returned = np.maximum(-power, 0)
+        gain = v2g.efficiency * (power + returned) - returned / v2g.efficiency
+        return price * power + v2g.wear_per_kwh * returned - worth * gain
+
+    # An infinite limit would turn rounding in the prices into an infinite profit.
+    far = np.abs(audit.power).max(initial=0.0) or audit.kw
+    lowest, highest = np.maximum(audit.min_kw, audit.power - far), np.minimum(audit.max_kw, audit.power + far)
+    options = (lowest, highest, np.clip(0.0, lowest, highest))
+    return np.asarray(net_cost(audit.power) - np.min([net_cost(power) for power in options], axis=0))
 
 
 def _energy_size(audit: Audit, task: Task) -> float:

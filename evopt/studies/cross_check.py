@@ -13,7 +13,9 @@ from evopt.online.procedure import Procedure
 from evopt.problem.costs import Cost, Curve, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
-from evopt.results.sizes import magnitudes
+from evopt.problem.term_notes import require_columns
+from evopt.problem.terms import Term
+from evopt.results.sizes import magnitudes, size_of
 
 _TOLERANCE = 1e-6
 _DIFFERENCES = ["cost", "load", "price"]
@@ -41,7 +43,10 @@ class CrossCheck(Summarised):
 
 
 def cross_check(
-    scenario: Scenario, cost: Cost | None = None, solvers: Sequence[str] = ("OSQP", "CLARABEL")
+    scenario: Scenario,
+    cost: Cost | None = None,
+    solvers: Sequence[str] = ("OSQP", "CLARABEL"),
+    terms: Sequence[Term] = (),
 ) -> CrossCheck:
     """Solve P, and each re-plan of the explicit online run from the same state, on every solver.
 
@@ -49,9 +54,12 @@ def cross_check(
     """
     whole = task_of(scenario)
     curve = curve_on(cost, whole.site.grid)
-    explicit = routes.choose(curve, (), "explicit", {})
-    others = [routes.choose(curve, (), name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)]
-    if not others or explicit in others:
+    explicit = routes.choose(curve, terms, "explicit", {})
+    require_columns(explicit.terms, whole)
+    others = [
+        routes.choose(curve, explicit.terms, name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)
+    ]
+    if not others or any(other.solver is None for other in others):
         raise InputError(f"solvers must name at least one CVXPY solver and nothing else, not {solvers!r}")
 
     def compare(problem: str, task: Task, own: Outcome) -> list[tuple[object, ...]]:
@@ -70,10 +78,15 @@ def cross_check(
 
 def _differences(task: Task, curve: Curve, own: Outcome, other: Outcome) -> tuple[float, float, float]:
     kw, price, cost = magnitudes(task, curve, own.power)
-    ends, other_ends = np.append(own.low, own.high), np.append(other.low, other.high)
+    ends, other_ends = (
+        np.concatenate([one.low, one.high, *(saving / task.slot_hours for saving in (one.limit_prices or {}).values())])
+        for one in (own, other)
+    )
+    price = max(price, size_of(own.slot_prices, otherwise=0.0))
     differ = ends != other_ends
     return (
-        abs(own.cost - other.cost) / cost,
-        float(np.abs(own.load - other.load).max(initial=0.0)) / kw,
+        abs(own.cost - other.cost) / max(cost, abs(own.cost)),
+        float(np.abs(np.append(own.load - other.load, (own.served - other.served) / task.slot_hours)).max(initial=0.0))
+        / kw,
         float(np.abs(ends[differ] - other_ends[differ]).max(initial=0.0)) / price,
     )

@@ -42,11 +42,7 @@ def fairness(schedule: Schedule, offline: Schedule | None = None) -> Fairness:
     names = [f"{a:g}–{b:g} h".replace("–inf", "+") for a, b in zip(_STAY_EDGES, _STAY_EDGES[1:], strict=False)]
     stays = pd.cut(billed["stay_hours"], _STAY_EDGES, labels=names).rename("stay")
 
-    idle_cost = task.slot_hours * curve.total(task.base)
-    if route.terms:
-        from evopt.models.hindsight import term_cost
-
-        idle_cost += term_cost(task, route.terms, np.zeros(task.pointer[-1]))
+    idle_cost = task.slot_hours * curve.total(task.base) + route.term_cost(task, np.zeros(task.pointer[-1]))
     size = float(energy @ np.abs(price))
     return Fairness(
         sessions,

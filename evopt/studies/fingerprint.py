@@ -13,6 +13,7 @@ import pandas as pd
 from evopt.display import Summarised
 from evopt.online.forecast import Forecast, Sample, expectation_of
 from evopt.problem.slots import Grid
+from evopt.problem.terms import DemandCharge
 
 # Saved keys depend on these names and fields, so they are part of the format whatever the classes become.
 _FORMAT_1 = {
@@ -71,9 +72,14 @@ def _parts(thing: Any) -> list[Any] | None:
         return [
             type(thing).__qualname__,
             _own_code(type(thing)),
-            vars(thing),
+            _without_later_defaults(thing),
         ]
     return None
+
+
+def _without_later_defaults(thing: Any) -> dict[str, Any]:
+    later = {"period": None, "peak_so_far_kw": 0.0} if isinstance(thing, DemandCharge) else {}
+    return {name: value for name, value in vars(thing).items() if name not in later or value != later[name]}
 
 
 def _hashed_rows(table: Any) -> Any:

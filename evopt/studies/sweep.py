@@ -18,12 +18,12 @@ import pandas as pd
 from evopt.display import progress
 from evopt.errors import EvoptWarning, InputError, listing
 from evopt.offline import solve_offline
-from evopt.online.forecast import Forecast
+from evopt.online.forecast import Forecast, expectation_of
 from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.terms import Term
+from evopt.problem.terms import GroupLimit, Term
 from evopt.results.schedule import Schedule, result_of
 from evopt.studies.comparison import figures_of
 from evopt.studies.days import forecast_for, split_by_day
@@ -50,7 +50,12 @@ class _Case:
     def key(self) -> str:
         task = task_of(self.scenario)
         site = (task.site.source, task.site.grid, task.base, task.allow_shortfall)
-        return fingerprint(self.names, site, self.scenario.sessions, self.cost, self.terms, self.policy, self.forecast)
+        parts = [self.names, site, self.scenario.sessions, self.cost, self.terms, self.policy, self.forecast]
+        grouped = isinstance(self.terms, Sequence) and any(isinstance(term, GroupLimit) for term in self.terms)
+        if grouped or (self.terms and task.fleet.priorities() is not None):
+            # Only then do a forecast's columns count, and adding them always would void the rows saved without.
+            parts.append([day.columns for day in expectation_of(self.forecast).days] if self.forecast else [])
+        return fingerprint(*parts)
 
 
 def sweep(

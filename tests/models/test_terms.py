@@ -75,7 +75,7 @@ def test_duals_come_back_by_name_in_the_users_units(solver):
 def test_buy_and_sell_prices(solve):
     schedule = solve(Scenario.from_arrays([0], [2], [3], [0, -5]), Quadratic(0, b=[2, 3], sell=1))
     assert_close(schedule.total_load, [0, -2], 1e-6)
-    assert (schedule.cost, schedule.prices[0], schedule.solver) == (pytest.approx(-2), pytest.approx(1), "CLARABEL")
+    assert (schedule.cost, schedule.prices[0], schedule.solver) == (pytest.approx(-2), pytest.approx(1), "explicit")
 
 
 @solvers

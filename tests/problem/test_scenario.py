@@ -134,7 +134,7 @@ def test_bad_input_is_named(build, message):
         ({"solver": "CLARABEL", "max_iter": 2}, "not optimal"),
         ({"solver": "CLARABEL", "colour": 2}, "colour"),
         ({"solver": "OSQP", "cost": evopt.Exponential(5)}, "cannot solve"),
-        ({"solver": "explicit", "terms": [evopt.SiteLimit(9)]}, "cannot handle the terms SiteLimit"),
+        ({"solver": "explicit", "terms": [evopt.V2G(0.9)]}, "cannot handle V2G with losses"),
     ],
 )
 def test_solver_trouble_is_an_error(arguments, message):

@@ -1,0 +1,150 @@
+"""Where load can still move, which is what orders the prices.
+
+If load can move from one place to another, the first cannot be dearer. Places between which it moves both ways
+form one *part* with one price. Places are the nodes, then the carriers, then the entries of those that store.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.ordering import sort_by
+from evopt.explicit.sites.network import Network
+from evopt.jit import index, kernel, lean_kernel, signed, zero
+
+_DUST = 1e-11  # of a carrier's flow: less power or room than this does not move a price
+
+
+class Arcs(NamedTuple):
+    """Part p leads to `others[pointer[p]:pointer[p + 1]]`."""
+
+    pointer: Ints
+    others: Ints
+
+
+class Order(NamedTuple):
+    part: Ints
+    dearer: Arcs
+    cheaper: Arcs
+
+
+@lean_kernel
+def _root(parent: Ints, place: int) -> int:
+    while parent[index(place)] != place:
+        parent[index(place)] = parent[index(parent[index(place)])]
+        place = parent[index(place)]
+    return place
+
+
+@lean_kernel
+def _join(parent: Ints, one: int, other: int) -> None:
+    one, other = _root(parent, one), _root(parent, other)
+    parent[max(one, other)] = min(one, other)
+
+
+@kernel
+def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> Arcs:
+    pointer, others = np.zeros(parts + 2, np.int64), np.zeros(count, np.int64)
+    for arc in range(count):
+        pointer[tails[arc] + 2] += 1
+    for p in range(parts):
+        pointer[p + 2] += pointer[p + 1]
+    for arc in range(count):
+        others[pointer[tails[arc] + 1]] = heads[arc]
+        pointer[tails[arc] + 1] += 1
+    return Arcs(pointer[: parts + 1], others)
+
+
+@kernel
+def price_order(net: Network, vehicles: int, noise: float) -> Order:
+    """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
+    node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
+    nodes, carriers = len(net.load), len(net.stores)
+    part, dusts = np.zeros(nodes + carriers + len(above), np.int64), np.zeros(carriers)
+    for place in range(len(part)):
+        part[place] = place
+    for c in range(carriers):
+        start, stop, moved, size = net.pointer[c], net.pointer[c + 1], 0.0, 0.0
+        for entry in range(start, stop):
+            moved += abs(flow[index(entry)])
+        for entry in range(start, min(start + 2, stop)):
+            size = max(size, high[entry] - low[entry])
+        dust = dusts[c] = max(_DUST * moved, min(noise, 1e-3 * max(moved, size)))
+        stores, joined = net.stores[c], -1
+        if stores:
+            _join(part, nodes + c, nodes + carriers + stop - 1)
+        for entry in range(start, stop - (c < vehicles)):
+            e, unit = index(entry), nodes + (carriers + entry if stores else c)
+            if (flow[e] - low[e] > dust) & (high[e] - flow[e] > dust) and (stores or part[node[e]] != joined):
+                _join(part, unit, signed(node[e]))
+                joined = part[node[e]]
+            if stores and above[e] > dust and below[e] > dust:
+                _join(part, unit, unit + 1)
+    parts = zero()
+    for place in range(len(part)):  # a parent always comes before its children
+        is_root = part[place] == place
+        part[place] = parts if is_root else part[index(part[place])]
+        parts += 1 if is_root else 0
+
+    tails, heads = np.empty(len(node) + len(above) + 1, np.int64), np.empty(len(node) + len(above) + 1, np.int64)
+    count = zero()
+    for c in range(carriers):
+        dust, stores, last_tail, last_head = dusts[c], net.stores[c], -1, -1
+        for entry in range(net.pointer[c], net.pointer[c + 1] - (c < vehicles)):
+            e, unit = index(entry), nodes + (carriers + entry if stores else c)
+            own, there = part[index(unit)], part[node[e]]
+            if own != there:
+                rises = high[e] - flow[e] > dust
+                tail, head = (own, there) if rises else (there, own)
+                if (rises or flow[e] - low[e] > dust) and (tail != last_tail or head != last_head):
+                    tails[count], heads[count], last_tail, last_head = tail, head, tail, head
+                    count += 1
+            if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
+                tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
+                count += 1
+    return Order(part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts))
+
+
+@lean_kernel
+def _flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> int:
+    """List in `found` the parts that `start` leads to without entering a `closed` one, and close them."""
+    closed[start], found[0], count, done = True, start, 1, 0
+    while done < count:
+        p = found[done]
+        done += 1
+        if halt[p] and p != start:
+            continue
+        for arc in range(arcs.pointer[p], arcs.pointer[p + 1]):
+            other = arcs.others[index(arc)]
+            if not closed[index(other)]:
+                closed[other], found[count] = True, other
+                count += 1
+    return count
+
+
+@kernel
+def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
+    """For each part, the least value among the `sources` that lead to it, or infinity."""
+    parts, count = len(arcs.pointer) - 1, len(sources)
+    least, closed, found = np.zeros(parts), np.zeros(parts, np.bool_), np.zeros(parts, np.int64)
+    ranked, never = np.zeros(count, np.int64), np.zeros(parts, np.bool_)
+    for p in range(parts):
+        least[p] = np.inf
+    for k in range(count):
+        ranked[k] = k
+    sort_by(values, ranked, zero(), count, np.zeros(count, np.int64))
+    for k in ranked:
+        if values[k] < np.inf and not closed[sources[k]]:
+            for met in found[: _flood(arcs, sources[k], closed, never, found)]:
+                least[met] = values[k]
+    return least
+
+
+@kernel
+def reached(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> Ints:
+    """The parts that `start` leads to without entering a `closed` one or passing a `halt`."""
+    parts = found[: _flood(arcs, start, closed, halt, found)].copy()
+    for p in parts:
+        closed[p] = False
+    return parts

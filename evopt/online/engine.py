@@ -1,0 +1,101 @@
+"""The online procedure's clock and accounts: who is present, what each has drawn, and what each still needs.
+
+Every online run is `admit`, a plan, `follow`, over and over, on one `Ledger`. Only the planner differs. A last digit
+here can change a split between vehicles, and with it the rest of a run, so nothing else may do this arithmetic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.ordering import classes, sort_by
+from evopt.jit import index, kernel, lean_kernel, zero
+
+NOW, ENROLLED, ADMITTED, PRESENT = range(4)
+
+
+class Ledger(NamedTuple):
+    """By ticket, a vehicle's number in order of enrolment. `need` is as on arrival, and `left` as of now.
+
+    `power` holds ticket t's entries from `pointer[t]`. `queue` lists tickets by slot of arrival, and `present` in
+    the explicit route's order. `counts` holds the current slot, and how many are enrolled, admitted and present.
+    """
+
+    arrival: Floats
+    departure: Floats
+    max_kw: Floats
+    need: Floats
+    left: Floats
+    pointer: Ints
+    power: Floats
+    queue: Ints
+    present: Ints
+    counts: Ints
+
+
+@kernel
+def enrol(ledger: Ledger, stop: int) -> None:
+    """Queue the tickets up to `stop`, whose stays and needs have been filled in. None arrives before those queued."""
+    start = ledger.counts[ENROLLED]
+    arrival, departure, need = ledger.arrival[start:stop], ledger.departure[start:stop], ledger.need[start:stop]
+    order, spare = classes((departure, arrival, need, ledger.max_kw[start:stop]))[0], ledger.queue[start:stop]
+    slots = np.empty(stop - start)
+    for k in range(stop - start):
+        slots[k], ledger.left[start + k] = np.floor(arrival[k]), need[k]
+        ledger.pointer[start + k + 1] = ledger.pointer[start + k] + int(np.ceil(departure[k]) - slots[k])
+    sort_by(slots, order, zero(), stop - start, spare)
+    for k in range(stop - start):
+        ledger.queue[start + k] = start + order[k]
+    ledger.counts[ENROLLED] = stop
+
+
+@lean_kernel
+def comes_after(ledger: Ledger, one: int, other: int) -> bool:
+    """In the order of `classes`. Identical vehicles are neither before nor after one another."""
+    if ledger.departure[one] != ledger.departure[other]:
+        return bool(ledger.departure[one] > ledger.departure[other])
+    if ledger.arrival[one] != ledger.arrival[other]:
+        return bool(ledger.arrival[one] > ledger.arrival[other])
+    if ledger.need[one] != ledger.need[other]:
+        return bool(ledger.need[one] > ledger.need[other])
+    return bool(ledger.max_kw[one] > ledger.max_kw[other])
+
+
+@lean_kernel
+def admit(ledger: Ledger, end: int) -> int:
+    """Bring in the current slot's arrivals, and return the slot of the next one queued, or else `end`."""
+    counts, queue, present = ledger.counts, ledger.queue, ledger.present
+    start = stop = counts[ADMITTED]
+    while stop < counts[ENROLLED] and ledger.arrival[queue[stop]] < counts[NOW] + 1:
+        stop += 1
+    old, out = counts[PRESENT] - 1, counts[PRESENT] + stop - start - 1
+    for k in range(stop - 1, start - 1, -1):
+        while old >= 0 and comes_after(ledger, present[old], queue[k]):
+            present[out] = present[old]
+            old, out = old - 1, out - 1
+        present[out] = queue[k]
+        out -= 1
+    counts[ADMITTED], counts[PRESENT] = stop, counts[PRESENT] + stop - start
+    return int(ledger.arrival[queue[stop]]) if stop < counts[ENROLLED] else end
+
+
+@lean_kernel
+def follow(
+    ledger: Ledger, plan: Floats, entry: Ints, share: Floats, until: int, slot_hours: float, least_left: float
+) -> None:
+    """Draw a plan up to slot `until`, and let go those who leave by then.
+
+    The kth vehicle present draws `share[k]` of the plan's power from `entry[k]` on.
+    """
+    now, staying = ledger.counts[NOW], 0
+    for k in range(ledger.counts[PRESENT]):
+        ticket = ledger.present[k]
+        end, left = int(np.ceil(ledger.departure[ticket])), ledger.left[ticket]
+        at = ledger.pointer[ticket] + now - int(ledger.arrival[ticket])
+        for step in range(min(end, until) - now):
+            drawn = ledger.power[index(at + step)] = plan[index(entry[k] + step)] * share[k]
+            left = max(left - drawn * slot_hours, least_left)
+        ledger.left[ticket], ledger.present[staying] = left, ticket
+        staying += end > until
+    ledger.counts[NOW], ledger.counts[PRESENT] = until, staying

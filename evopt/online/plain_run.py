@@ -1,0 +1,67 @@
+"""A whole run whose planner is a kernel too, so that it never returns to Python."""
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.explicit.planning import class_margins, plan_classes
+from evopt.jit import kernel
+from evopt.online.engine import NOW, PRESENT, Ledger, admit, comes_after, enrol, follow
+
+
+@kernel
+def run_plain(
+    arrival: Floats,
+    departure: Floats,
+    max_kw: Floats,
+    need: Floats,
+    slot_hours: float,
+    base: Floats,
+    tariff: Floats,
+    power: Floats,
+    space: Floats,
+) -> tuple[Floats, Floats]:
+    """Write `power` by row, and return the load drawn and the low and high level of each row at its arrival."""
+    rows = len(arrival)
+    whole, real = np.empty((7, rows + 4), np.int64), np.empty((3, rows))
+    for k in range(4):
+        whole[0, k] = whole[3, k] = 0
+    ledger = Ledger(arrival, departure, max_kw, need, real[0], whole[0], power, whole[1], whole[2], whole[3])
+    present, members, entry, class_of, size, share = ledger.present, whole[4], whole[5], whole[6], real[1], real[2]
+    load, levels = base.copy(), np.empty((2, rows))
+    enrol(ledger, rows)
+    while ledger.counts[NOW] < len(base):
+        now, until = ledger.counts[NOW], admit(ledger, len(base))
+        count, classes = ledger.counts[PRESENT], 0
+        if not count:
+            ledger.counts[NOW] = until
+            continue
+        for k in range(count):
+            if k == 0 or comes_after(ledger, present[k], present[k - 1]):
+                members[classes], size[classes] = present[k], 0.0
+                classes += 1
+            class_of[k] = classes - 1
+            size[classes - 1] += 1.0
+        stop = int(np.ceil(departure[present[count - 1]]))
+        prices = tariff[now:stop]
+        plan = plan_classes(
+            now,
+            members[:classes],
+            size,
+            arrival,
+            departure,
+            max_kw,
+            ledger.left,
+            slot_hours,
+            base[now:stop],
+            prices,
+            space,
+        )
+        for slot in range(now, min(until, stop)):
+            load[slot] = plan.load[slot - now]
+        for k in range(count):
+            c, row = class_of[k], present[k]
+            entry[k], share[k] = plan.pointer[c], 1.0 / size[c]
+            if arrival[row] >= now:
+                levels[0, row], levels[1, row] = class_margins(plan, c, size[c] * need[row] / slot_hours, prices)
+        follow(ledger, plan.power, entry, share, until, slot_hours, 0.0)
+    return load, levels

@@ -1,0 +1,82 @@
+"""The engine's ledger with room to grow, beside what only Python needs: labels, columns and quotes."""
+
+from typing import Any
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.jit import announcing_compilation
+from evopt.online import engine
+from evopt.problem.task import NEW, PROMISED, Fleet
+
+
+class Register:
+    """`quotes` has a row of served kWh, low and high for each ticket."""
+
+    def __init__(self, nobody: Fleet) -> None:
+        real, whole = np.zeros(0), np.zeros(0, np.int64)
+        pointer, counts = np.zeros(1, np.int64), np.zeros(4, np.int64)
+        self.ledger = engine.Ledger(real, real, real, real, real, pointer, real, whole, whole, counts)
+        self.quotes, self._promised = np.zeros((0, 3)), real
+        self._known, self._known_tickets = nobody, whole  # all who are present or still to come
+
+    @property
+    def enrolled(self) -> int:
+        return int(self.ledger.counts[engine.ENROLLED])
+
+    @property
+    def present(self) -> Ints:
+        return self.ledger.present[: self.ledger.counts[engine.PRESENT]]
+
+    def tickets(self) -> Ints:
+        """Of those present, in order of admission."""
+        return np.sort(self.present)
+
+    def fleet(self, tickets: Ints) -> Fleet:
+        """Vehicles present, as they stand now."""
+        rank = np.where(self.ledger.arrival[tickets] >= self.ledger.counts[engine.NOW], NEW, PROMISED)
+        rows = self._known_tickets.searchsorted(tickets)
+        return self._known.take(rows, need=self.ledger.left[tickets], delivered=self.gained(tickets), rank=rank)
+
+    def gained(self, tickets: Ints) -> Floats:
+        """The kWh that batteries have gained so far."""
+        return self._promised[tickets] - self.ledger.left[tickets]
+
+    def enrol(self, fleet: Fleet) -> None:
+        """Only while everyone enrolled before has been admitted."""
+        start, stop, old = self.enrolled, self.enrolled + len(fleet), self.ledger
+        entries = old.pointer[start] + int((np.ceil(fleet.departure) - np.floor(fleet.arrival)).sum())
+        sizes = dict.fromkeys(old._fields, stop) | {"pointer": stop + 1, "power": entries, "counts": 0}
+        self.ledger = ledger = engine.Ledger(*(_with_room(getattr(old, name), size) for name, size in sizes.items()))
+        self.quotes, self._promised = _with_room(self.quotes, stop), _with_room(self._promised, stop)
+        for name in ("arrival", "departure", "max_kw", "need"):
+            getattr(ledger, name)[start:stop] = getattr(fleet, name)
+        self._promised[start:stop] = fleet.need
+        announcing_compilation(engine.enrol)(ledger, stop)
+        staying = self.tickets()
+        self._known = self._known.take(self._known_tickets.searchsorted(staying)).join(fleet).labelled()
+        self._known_tickets = np.append(staying, np.arange(start, stop))
+
+    def admit(self, end: int) -> int:
+        return engine.admit(self.ledger, end)
+
+    def promise(self, tickets: Ints, left: Floats) -> None:
+        self._promised[tickets], self.ledger.left[tickets] = self.gained(tickets) + left, left
+
+    def follow(self, plan: Floats, entry: Ints, until: int, slot_hours: float, only_charging: bool) -> None:
+        engine.follow(
+            self.ledger, plan, entry, np.ones(len(entry)), until, slot_hours, 0.0 if only_charging else -np.inf
+        )
+
+    def release(self, ticket: int) -> None:
+        staying = self.present[self.present != ticket]
+        self.ledger.present[: len(staying)], self.ledger.counts[engine.PRESENT] = staying, len(staying)
+
+
+def _with_room(array: Any, size: int) -> Any:
+    """Doubling keeps the cost of one more arrival from growing with the run."""
+    if size <= len(array):
+        return array
+    grown = np.zeros((max(size, 2 * len(array)), *array.shape[1:]), array.dtype)
+    grown[: len(array)] = array
+    return grown

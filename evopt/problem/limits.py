@@ -1,0 +1,79 @@
+"""Site and group limits on a task's slots, with those on the same load merged."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evopt.arrays import Bools, Floats, Numbers
+from evopt.errors import listing
+from evopt.problem.task import Task
+from evopt.problem.terms import GroupLimit, SiteLimit, Term
+
+IMPORT, EXPORT = "import_limit", "export_limit"
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """kW by slot. `members` marks a group's sessions, and is None for a side of the site."""
+
+    kw: Floats
+    members: Bools | None = None
+
+
+def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
+    """By the names that `Schedule.limit_prices` shows."""
+    limits: dict[str, Limit] = {}
+
+    def add(name: str, kw: Numbers, what: str, members: Bools | None = None) -> None:
+        own = _placed(kw, what, task)
+        limits[name] = (
+            replace(limits[name], kw=np.minimum(limits[name].kw, own)) if name in limits else Limit(own, members)
+        )
+
+    for term in terms:
+        if isinstance(term, SiteLimit):
+            add(IMPORT, term.import_kw, "import_kw")
+            if term.export_kw is not None:
+                add(EXPORT, term.export_kw, "export_kw")
+        elif isinstance(term, GroupLimit):
+            numbers = {group: number for number, group in enumerate(term.kw)}
+            values = task.fleet.column(term.column).tolist()
+            found = np.array([numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values])
+            for group, kw in term.kw.items():
+                add(_group_name(term, group), kw, f"the limit of {term.column} {group}", found == numbers[group])
+    return limits
+
+
+def limit_names(terms: Iterable[Term]) -> list[str]:
+    names = []
+    for term in terms:
+        if isinstance(term, SiteLimit):
+            names += [IMPORT] if term.export_kw is None else [IMPORT, EXPORT]
+        elif isinstance(term, GroupLimit):
+            names += [_group_name(term, group) for group in term.kw]
+    return list(dict.fromkeys(names))
+
+
+def _group_name(term: GroupLimit, group: Hashable) -> str:
+    return f"{term.column}:{group}"
+
+
+def reverse_name(group: str) -> str:
+    """The dual of a group's limit on discharge."""
+    return f"{group} reverse"
+
+
+def base_breaks(side: str) -> str:
+    return f"the base load alone breaks the site's {side.replace('_', ' ')}"
+
+
+def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:
+    return f"{trouble} by up to {given_kw.max():.6g} kW in slots {listing(task.slots[given_kw > 0], 3)}"
+
+
+def _placed(kw: Numbers, name: str, task: Task) -> Floats:
+    """A limit holds throughout a slot, so a finer series counts by its lowest value."""
+    site = task.site
+    whole = site.remembered(id(kw), lambda: site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True))
+    return site.grid.covered(whole[task.start : task.stop], name, task.start, finite=False)

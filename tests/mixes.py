@@ -1,0 +1,160 @@
+"""Seeded mixes of every term that the explicit route takes, and the same problems in plain CVXPY."""
+
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+import evopt
+from evopt.problem.scenario import scenario_of, task_of
+from tests.helpers import KINDS, Case, random_case
+
+SLOTS_A_DAY = 4
+
+
+@dataclass
+class Mix:
+    """`limits` maps the columns of `limit_prices` to kW by slot. `demand` is price, period and peak so far."""
+
+    case: Case
+    a: float
+    b: np.ndarray
+    sell: np.ndarray | None = None
+    limits: dict = field(default_factory=dict)
+    demand: tuple | None = None
+    v2g: bool = False
+
+    def scenario(self):
+        task = task_of(self.case.scenario("allow"))
+        if self.demand is None or self.demand[1] is None:
+            return scenario_of(task.site, task.fleet, True)
+        on_the_clock = replace(task.site.grid, start=pd.Timestamp("2025-01-01"))
+        return scenario_of(replace(task.site, grid=on_the_clock), task.fleet, True)
+
+    def cost(self):
+        return evopt.Quadratic(self.a, self.b, self.sell)
+
+    def terms(self):
+        terms = [evopt.V2G()] * self.v2g + ([evopt.DemandCharge(*self.demand)] if self.demand else [])
+        if "import_limit" in self.limits:
+            terms.append(evopt.SiteLimit(self.limits["import_limit"], self.limits.get("export_limit")))
+        groups = [(*name.split(":"), kw) for name, kw in self.limits.items() if ":" in name]
+        return terms + [evopt.GroupLimit(column, {group: kw}) for column, group, kw in groups]
+
+    def solve(self, solver="explicit", solve=evopt.solve_offline, **more):
+        return solve(self.scenario(), self.cost(), solver, self.terms(), **more)
+
+    def as_served(self, schedule):
+        """With needs cut and limits given way as in `schedule`, so that the mix is feasible."""
+        load, limits = schedule.total_load.to_numpy(), dict(self.limits)
+        for name, sign in (("import_limit", 1), ("export_limit", -1)):
+            if name in limits:
+                limits[name] = np.maximum(limits[name], sign * load)
+        return replace(
+            self, case=replace(self.case, energy=self.case.energy - schedule.shortfall.to_numpy()), limits=limits
+        )
+
+
+def random_site(seed, kind="smooth", most_vehicles=8, most_slots=12):
+    case, rng = random_case(seed, kind, most_vehicles, most_slots), np.random.default_rng([seed, KINDS.index(kind), 7])
+    count, slots, whole = len(case.energy), len(case.base), kind in ("degenerate", "unlimited")
+    unit, offset = {"tiny": 1e-6, "huge": 1e8}.get(kind, 1.0), 1e7 * (kind == "offset")
+
+    def draw(low, high, size=None):
+        return (rng.integers(low, high + 1, size) if whole else rng.uniform(low, high, size)) * unit
+
+    def limit(typical):
+        kw = typical * rng.uniform(0.3, 1.5, slots if rng.random() < 0.4 else None) * np.ones(slots)
+        return np.where(rng.random(slots) < 0.05, np.inf, np.round(kw) if whole else kw)
+
+    b = draw(-1, 6, slots) if rng.random() < 0.6 else draw(0, 4, 2)[rng.integers(0, 2, slots)]
+    mix = Mix(case, rng.choice([0.0, 0.0, 0.1, 1.0]), b)
+    if rng.random() < 0.3:
+        mix.sell = b - draw(0, 3, slots)
+    if rng.random() < 0.5:
+        mix.demand = (draw(1, 12) * rng.choice([1, 4]), rng.choice([None, "day"]), draw(0, 9) * (rng.random() < 0.3))
+        if mix.demand[1]:
+            case.energy, case.hours = case.energy * (24 / SLOTS_A_DAY / case.hours), 24 / SLOTS_A_DAY
+            mix.demand = (mix.demand[0] * case.hours, *mix.demand[1:])
+    if rng.random() < 0.4:
+        mix.v2g = True
+        case.columns["max_discharge_kw"] = np.minimum(case.max_kw, 22 * unit) * rng.choice([0, 0.5, 1, 1], count)
+        if rng.random() < 0.7:
+            initial = draw(0, 6, count) * case.hours
+            capacity = initial + case.energy + draw(0, 3, count) * case.hours
+            floor = np.minimum(2 * unit * case.hours, capacity)
+            case.columns |= {"initial_kwh": initial, "capacity_kwh": capacity, "min_kwh": floor}
+    charging = case.energy.sum() / case.hours / slots
+    if rng.random() < 0.6:
+        mix.limits["import_limit"] = offset + limit(1.5 * charging + max((case.base - offset).mean(), unit))
+        if rng.random() < 0.4:
+            mix.limits["export_limit"] = limit(rng.choice([0.1, 3]) * unit)
+    if rng.random() < 0.4:
+        circuit = rng.integers(0, 4, count)
+        case.columns |= {"circuit": circuit.astype(str), "feeder": np.array(list("AABB"))[circuit]}
+        for name in ("feeder:A", "feeder:B", "circuit:0", "circuit:2", "circuit:3"):
+            if rng.random() < 0.5:
+                mix.limits[name] = limit(1.3 * charging + unit)
+    if rng.random() < 0.3:
+        case.columns["priority"] = rng.integers(0, 3, count)
+    return mix
+
+
+def _model(mix, energy):
+    """Dense, unscaled and as obvious as possible."""
+    case, presence = mix.case, mix.case.presence()
+    power = cp.Variable(presence.shape)
+    load, most = case.base + cp.sum(power, axis=0), case.columns["max_discharge_kw"][:, None] if mix.v2g else 0
+    rules = [case.hours * cp.sum(power, axis=1) == energy, power >= -most * presence]
+    rules.append(power <= np.minimum(case.max_kw, 1e3)[:, None] * presence)
+    if mix.v2g and "initial_kwh" in case.columns:
+        initial, floor, capacity = (case.columns[n][:, None] for n in ("initial_kwh", "min_kwh", "capacity_kwh"))
+        held = initial + case.hours * cp.cumsum(power, axis=1)
+        rules += [held >= np.minimum(floor, initial), held <= capacity]
+    for name, kw in mix.limits.items():
+        column, _, group = name.partition(":")
+        limited = cp.abs((case.columns[column] == group) @ power) if group else load if name[0] == "i" else -load
+        rules.append(limited <= np.minimum(kw, 1e4))
+    return load, rules
+
+
+def _solved(objective, rules):
+    problem = cp.Problem(cp.Minimize(objective), rules)
+    if problem.is_lp():
+        problem.solve("HIGHS", primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
+    else:
+        problem.solve("CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-11)
+    return None if "infeasible" in problem.status else problem.value
+
+
+def plain_optimum(mix, flatten=False):
+    """The cost and the load, or None twice. With `flatten`, a bill's load is the flattest of the cheapest."""
+    if (mix.case.energy < 0).any() and not mix.v2g:
+        return None, None
+    load, rules = _model(mix, mix.case.energy)
+    if _solved(cp.Constant(0), rules) is None:
+        return None, None
+    bill = cp.multiply(mix.b, load)
+    cost = mix.case.hours * cp.sum(bill if mix.sell is None else cp.maximum(bill, cp.multiply(mix.sell, load)))
+    if mix.demand:
+        price, period, so_far = mix.demand
+        length = SLOTS_A_DAY if period else load.size
+        for start in range(0, load.size, length):
+            cost += price * cp.maximum(cp.max(load[start : start + length]), so_far * (start == 0))
+    least = _solved(cost + mix.case.hours * mix.a * cp.sum_squares(load) if mix.a else cost, rules)
+    if flatten and not mix.a:
+        _solved(cp.sum_squares(load), [*rules, cost <= least + 1e-11 * (1 + abs(least))])
+    return least, load.value
+
+
+def plain_shortfall(mix):
+    """By priority: the most energy, and then the least Σ missing²/need."""
+    need, missing = mix.case.energy, cp.Variable(len(mix.case.energy))
+    rules = [*_model(mix, need - missing)[1], missing >= 0, missing <= need]
+    priority = mix.case.columns.get("priority", 0 * need)
+    for level in np.unique(priority)[::-1]:
+        total = (priority == level) @ missing
+        rules.append(total <= _solved(total, rules) + 1e-9)
+    _solved(cp.sum_squares(cp.multiply(missing, 1 / np.sqrt(np.maximum(need, 1e-9)))), rules)
+    return missing.value
