@@ -30,16 +30,14 @@ def candidate_caps(site: SiteFlow, curve: QuadraticCurve, peaks: Peaks, price: f
     if curve.is_linear:
         steps = np.diff(np.unique(np.append(site.costs.buy, site.costs.sell)))
         step = steps[steps > 1e-9 * steps.max(initial=0.0)].min(initial=price / np.bincount(peaks.period).max())
-        weights = [step / _size(site) * factor for factor in (1e-1, 1e-3, 1e-5, 1e-7)]
+        weights = [step / _spread(site) * factor for factor in (1e-1, 1e-3, 1e-5, 1e-7)]
     for a in weights:
         yield _Softened(site, replace(curve, a=a), peaks, price / (2 * a)).best_caps()
 
 
-def _size(site: SiteFlow) -> float:
-    return (
-        float(max(np.abs(site.load).max(), np.abs(site.base).max(), np.abs(site.vehicles.need).sum() / site.slots))
-        or 1.0
-    )
+def _spread(site: SiteFlow) -> float:
+    """How far a peak could plausibly move."""
+    return float(np.ptp(site.load) + np.abs(site.vehicles.need).sum() / site.slots) or float(site.load.max()) or 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,7 @@ class _Point:
     shares: Floats
     slope: Floats
     bend: Floats
-    excess: float
+    excess: Floats
 
 
 class _Softened:
@@ -56,71 +54,85 @@ class _Softened:
 
     def __init__(self, site: SiteFlow, curve: QuadraticCurve, peaks: Peaks, price: float) -> None:
         self._site, self._costs, self._peaks, self._price = site, site.slot_costs(curve), peaks, price
-        self._size, self._shares = _size(site), np.zeros(site.slots)
-        self._steep = max(10 * price / (self._size * np.bincount(peaks.period).max()), 10.0)
+        self._spread, self._shares = _spread(site), np.zeros(site.slots)
+        self._rounding = _ROUNDING * max(np.abs(site.load).max(), np.abs(site.base).max(), self._spread)
+        self._steep = max(100 * price / (self._spread * np.bincount(peaks.period).max()), 100.0)
+        self._radius = np.full(len(peaks.settled), self._spread / 4)
 
     def best_caps(self) -> Floats:
-        caps, steepest = self._peaks.reached(self._site.load), 1e5 * self._steep
+        caps, steepest, before = self._peaks.reached(self._site.load), 1e7 * self._steep, np.inf
         for _ in range(60):
             point = self._minimise(caps)
-            caps, self._shares = point.caps, point.shares
-            if point.excess <= _ROUNDING * self._size:
+            caps, self._shares, excess = point.caps, point.shares, point.excess.max()
+            if excess <= self._rounding:
                 break
-            self._steep = min(30 * self._steep, steepest)
+            # A steeper cap moves the shares further, but makes the kinks harder to find.
+            self._steep = min(self._steep * (10 if excess > before / 10 else 1), steepest)
+            self._radius, before = np.maximum(self._radius, point.excess), excess
         return caps
 
     def _minimise(self, caps: Floats) -> _Point:
+        """Periods that do not interact each take their own length of step, so that many cost little more than one."""
         point = self._at(caps)
-        for _ in range(50 + 2 * len(caps)):
-            step = self._newton_step(point)
-            falling = float(point.slope @ step)
-            if (
-                np.abs(step).max() <= max(_ROUNDING * self._size, 1e-3 * min(point.excess, 1e-3 * self._size))
-                or falling >= 0
-            ):
+        linked = point.bend != 0
+        for attempt in range(300):
+            linked = (point.bend != 0) | (linked & (attempt > 10)) | (attempt > 100)
+            cluster = connected_components(sparse.csr_array(linked))[1]
+            step = self._newton_step(point, cluster)
+            enough = np.maximum(self._rounding, 1e-2 * np.minimum(_largest(point.excess, cluster), 1e-3 * self._spread))
+            step[(_largest(step, cluster) <= enough) & (_largest(step, cluster) < self._radius / 2)] = 0.0
+            step[np.bincount(cluster, point.slope * step)[cluster] >= 0] = 0.0
+            if not step.any():
                 break
-            point = self._along(point, step, falling)
+            after = self._along(point, step, cluster)
+            moved = _largest(after.caps - point.caps, cluster)
+            self._radius = np.where(step != 0, np.maximum(4 * moved, 10 * self._rounding), self._radius)
+            point = after
         return point
 
-    def _newton_step(self, point: _Point) -> Floats:
-        room = point.caps - self._peaks.settled
+    def _newton_step(self, point: _Point, cluster: Ints) -> Floats:
+        room, damping = point.caps - self._peaks.settled, np.zeros(len(cluster))
         moving = (room > 0) | (point.slope < 0)
         while True:
             step = np.zeros(len(room))
-            step[moving] = np.linalg.solve(point.bend[np.ix_(moving, moving)], -point.slope[moving])
-            if not (blocked := (room <= 0) & (step < 0)).any():
+            bend = (point.bend + np.diag(damping))[np.ix_(moving, moving)]
+            step[moving] = np.linalg.solve(bend, -point.slope[moving])
+            radius = _largest(self._radius, cluster)
+            if (blocked := (room <= 0) & (step < 0)).any():
+                moving &= ~blocked
+            elif (far := _largest(step, cluster) > radius).any():
+                damping = np.where(far, (damping + 0.5) * 2 * _largest(step, cluster) / radius, damping)
+            else:
                 break
-            moving &= ~blocked
-        clipped = np.maximum(step, -room)
-        if point.slope @ clipped <= 0.1 * (point.slope @ step):
-            return clipped
-        return np.maximum(step * np.min(room[step < -room] / -step[step < -room], initial=1.0) * (1 + 1e-12), -room)
+        overshoot = np.divide(-step, room, out=np.zeros(len(room)), where=room > 0)
+        return step / np.maximum(_largest(np.maximum(overshoot, 0), cluster), 1.0)
 
-    def _along(self, start: _Point, step: Floats, falling: float) -> _Point:
-        """A point on the step where the cost has fallen and has nearly stopped falling, or else its end."""
-        near, far, length = 0.0, 1.0, 1.0
-        for attempt in range(40):
-            point = self._at(start.caps + length * step)
-            slope = float(point.slope @ step)
-            if slope <= -1e-3 * falling and (length == 1.0 or slope >= 0.5 * falling):
+    def _along(self, start: _Point, step: Floats, cluster: Ints) -> _Point:
+        """For each cluster, a point on its step where the cost has nearly stopped falling, or else the end."""
+        falling, size = np.bincount(cluster, start.slope * step), np.bincount(cluster, np.abs(step))
+        near, far, length = np.zeros(len(size)), np.ones(len(size)), np.ones(len(size))
+        searching = size > 0
+        for attempt in range(50):
+            point = self._at(start.caps + length[cluster] * step)
+            slope = np.bincount(cluster, point.slope * step)
+            near, far = np.where(slope > 0, near, length), np.where(slope > 0, length, far)
+            searching &= (np.abs(slope) > -0.1 * falling) & ((far - near) * size > self._rounding)
+            if not searching.any():
                 break
-            near, far = (near, length) if slope > 0 else (length, far)
-            if (far - near) * np.abs(step).max() <= _ROUNDING * self._size:
-                break
-            length -= slope / float(step @ point.bend @ step)
-            if not near < length < far or (attempt > 5 and attempt % 2):
-                length = 0.5 * (near + far)
+            newton = length - slope / np.where(searching, np.bincount(cluster, step * (point.bend @ step)), 1.0)
+            trusted = (near < newton) & (newton < far) & (attempt < 2 or attempt % 2 == 1)
+            length = np.where(searching, np.where(trusted, newton, 0.5 * (near + far)), length)
         return point
 
     def _at(self, caps: Floats) -> _Point:
         site, peaks, steep, costs = self._site, self._peaks, self._steep, self._costs
         early = self._shares / steep
-        caps = np.where(caps > peaks.settled + _ROUNDING * self._size, caps, peaks.settled)
+        caps = np.where(caps > peaks.settled + self._rounding, caps, peaks.settled)
         site.solve(caps[peaks.period] - early, costs, steep)
         load, noise = site.load, site.noise
         caps = np.minimum(caps, peaks.reached(load + early))  # a cap that no slot touches can fall for free
         over = load + early - caps[peaks.period]
-        capped = over >= -_ROUNDING * self._size
+        capped = over >= -self._rounding
         stopped = (
             (load >= site.most - noise)
             | (load <= site.least + noise)
@@ -140,8 +152,8 @@ class _Softened:
         np.add.at(pull, (block[capped], peaks.period[capped]), steep * give[capped])
         stiffness = peaks.sums(capped * steep * np.where(stopped, 1.0, give))
         bend = np.diag(np.maximum(stiffness, 0.5)) + pull.T @ (pull / gives[:, None])
-        excess = np.abs(np.maximum(load - caps[peaks.period], -early)).max()
-        return _Point(caps, shares, self._price - peaks.sums(shares), bend, float(excess))
+        excess = np.abs(np.maximum(load - caps[peaks.period], -early))
+        return _Point(caps, shares, self._price - peaks.sums(shares), bend, np.maximum.reduceat(excess, peaks.starts))
 
     def _blocks(self) -> Ints:
         """For each slot, the number of the set with which it can trade load both ways."""
@@ -151,3 +163,10 @@ class _Softened:
         graph.sum_duplicates()
         strong = connected_components(graph, connection="strong")[1]
         return np.unique(strong[order.part[: self._site.slots]], return_inverse=True)[1]
+
+
+def _largest(values: Floats, cluster: Ints) -> Floats:
+    """By period, the largest magnitude in its cluster."""
+    largest = np.zeros(len(cluster))
+    np.maximum.at(largest, cluster, np.abs(values))
+    return largest[cluster]

@@ -69,6 +69,7 @@ def new_network(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, mo
         pointer[c + 1] = pointer[c] + size
     entries = pointer[carriers]
     node, low, high = np.empty(entries, np.uint32), np.zeros(entries), np.zeros(entries)
+    reach = 0.0
     for c in range(count):
         entry, size = pointer[c], pointer[c + 1] - pointer[c] - 1
         arrival, departure = vehicles.arrival[c], vehicles.departure[c]
@@ -83,11 +84,15 @@ def new_network(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, mo
             ever = 2.0 * min(ever, vehicles.ceiling[c] - vehicles.floor[c])
             for k in range(size):
                 low[entry + k] = max(low[entry + k], -ever if ever else -1.0)
+            reach += min(vehicles.discharge_kw[c], ever)
+        reach += abs(vehicles.need[c])
+    reach = 2.0 * reach if reach else 1.0
     for g in range(groups):
         for slot in range(slots):
             entry = pointer[count + g * slots + slot]
-            node[entry], low[entry], high[entry] = (g + 1) * slots + slot, -most[g, slot], -least[g, slot]
-            node[entry + 1], low[entry + 1], high[entry + 1] = parent[g] * slots + slot, least[g, slot], most[g, slot]
+            lowest = max(least[g, slot], -reach)
+            node[entry], low[entry], high[entry] = (g + 1) * slots + slot, -most[g, slot], -lowest
+            node[entry + 1], low[entry + 1], high[entry + 1] = parent[g] * slots + slot, lowest, most[g, slot]
     stored, load = entries if any_stores else 0, np.zeros((groups + 1) * slots + count)
     return Network(pointer, stores, node, low, high, np.zeros(entries), np.zeros(stored), np.zeros(stored), load)
 

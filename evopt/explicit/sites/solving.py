@@ -70,20 +70,26 @@ def _optimum(site: SiteFlow, peaks: Peaks | None) -> SitePrices:
     if isinstance(curve, QuadraticCurve) and len(peaks.settled) == 1:
         cap, bounds = search_cap(site, curve, float(peaks.settled[0]), price)
         return SitePrices(site, bounds, peaks, np.array([cap]))
-    # With the same cost in every slot, the flattest load also has the lowest peak.
-    site.solve(peaks.settled[peaks.period] if isinstance(curve, QuadraticCurve) else uncapped)
-    prices = _if_optimal(site, peaks, price)
-    if prices is not None and (not curve.is_linear or (site.load <= peaks.settled[peaks.period] + site.noise).all()):
-        return prices
     if not isinstance(curve, QuadraticCurve):
-        raise NeedsSolver("a cost that is not quadratic where stays link the periods of a demand charge")
+        site.solve(uncapped)  # with the same cost in every slot, the flattest load also has the lowest peak
+        if (prices := _if_optimal(site, peaks, price)) is None:
+            raise NeedsSolver("a cost that is not quadratic where stays link the periods of a demand charge")
+        return prices
+    if _keeps(site, peaks.settled[peaks.period]) and (prices := _if_optimal(site, peaks, price)) is not None:
+        return prices
     from evopt.explicit.sites.linked_peaks import candidate_caps  # SciPy's graphs are slow to import
 
     for caps in candidate_caps(site, curve, peaks, price):
-        site.solve(caps[peaks.period])
+        if not _keeps(site, caps[peaks.period]):
+            site.solve(peaks.reached(site.load)[peaks.period])
         if (prices := _if_optimal(site, peaks, price)) is not None:
             return prices
     raise NeedsSolver("these linked periods of a demand charge, whose peaks it could not prove optimal")
+
+
+def _keeps(site: SiteFlow, cap: Floats) -> bool:
+    site.solve(cap)
+    return bool((site.load <= cap + site.noise).all())
 
 
 def _if_optimal(site: SiteFlow, peaks: Peaks, price: float) -> SitePrices | None:
