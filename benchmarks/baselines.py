@@ -24,7 +24,7 @@ class Failure(Exception):
     pass
 
 
-def _entries(case: Instance) -> tuple[Ints, Ints, Floats]:
+def entries(case: Instance) -> tuple[Ints, Ints, Floats]:
     first = case.arrival.astype(np.int64)
     lengths = np.ceil(case.departure).astype(np.int64) - first
     vehicle = np.repeat(np.arange(len(first)), lengths)
@@ -33,18 +33,18 @@ def _entries(case: Instance) -> tuple[Ints, Ints, Floats]:
     return vehicle, slot, case.max_kw[vehicle] * presence
 
 
-def _sums(rows: Ints, count: int) -> Any:
+def sums(rows: Ints, count: int) -> Any:
     return sparse.csc_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), shape=(count, len(rows)))
 
 
 def lean(case: Instance, solver: str, options: dict[str, Any]) -> Answer:
-    vehicle, slot, limit = _entries(case)
+    vehicle, slot, limit = entries(case)
     # Scaling costs nothing and saves the solvers iterations, so the baseline gets it too.
     unit = case.need.sum() / case.hours / len(slot) or 1.0
     size = np.abs(case.base / unit).max() + len(slot) / len(case.base)
     power, load = cp.Variable(len(slot), bounds=[0, limit / unit]), cp.Variable(len(case.base))
-    needs = _sums(vehicle, len(case.need)) @ power == case.need / (case.hours * unit)
-    balance = load - _sums(slot, len(case.base)) @ power == case.base / unit
+    needs = sums(vehicle, len(case.need)) @ power == case.need / (case.hours * unit)
+    balance = load - sums(slot, len(case.base)) @ power == case.base / unit
     problem = cp.Problem(cp.Minimize(cp.sum_squares(load) / size), [needs, balance])
     problem.solve(solver=solver, **options)
     if problem.status != cp.OPTIMAL:
@@ -54,7 +54,7 @@ def lean(case: Instance, solver: str, options: dict[str, Any]) -> Answer:
 
 def lean_online(case: Instance, solver: str, options: dict[str, Any]) -> Answer:
     """The paper's procedure with `lean` for each re-plan, over only the vehicles that still need energy."""
-    vehicle, slot, limit = _entries(case)
+    vehicle, slot, limit = entries(case)
     answer, left = Answer(np.zeros(len(slot)), 0.0), case.need.copy()
     moments = np.unique(case.arrival.astype(np.int64))
     for now, until in zip(moments, [*moments[1:], len(case.base)], strict=True):
@@ -81,8 +81,8 @@ def lean_online(case: Instance, solver: str, options: dict[str, Any]) -> Answer:
 
 def slsqp(case: Instance, gradients: bool, options: dict[str, Any]) -> Answer:
     """Without `gradients`, SciPy estimates them, as it does when `minimize` is given only the problem."""
-    vehicle, slot, limit = _entries(case)
-    by_vehicle, target = _sums(vehicle, len(case.need)).toarray(), case.need / case.hours
+    vehicle, slot, limit = entries(case)
+    by_vehicle, target = sums(vehicle, len(case.need)).toarray(), case.need / case.hours
 
     def load(power: Floats) -> Floats:
         return case.base + np.bincount(slot, power, len(case.base))

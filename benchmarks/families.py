@@ -1,7 +1,8 @@
-"""Seeded instances, and the four problems made from them."""
+"""Seeded instances, and the problems made from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from evopt.problem.scenario import task_of
 
 EVERYDAY = ("office", "public", "mixed")
 HOSTILE = ("chain", "ties", "unequal")
+SITES = ("limit", "V2G", "feeders", "demand charge", "bill")
+_FEEDERS = 10
+_HEADROOM = 1.15  # a limit is so much above the lowest peak that there can be
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +28,29 @@ class Instance:
     base: Floats
     hours: float
     max_kw: Floats
+    a: float = 1.0
+    tariff: Floats | None = None
+    limit_kw: float | None = None
+    demand_charge: float = 0.0
+    feeder_kw: Floats | None = None
+    columns: dict[str, Any] = field(default_factory=dict)
 
     def scenario(self) -> evopt.Scenario:
-        return evopt.Scenario.from_arrays(self.arrival, self.departure, self.need, self.base, self.hours, self.max_kw)
+        stays = (self.arrival, self.departure, self.need)
+        return evopt.Scenario.from_arrays(*stays, self.base, self.hours, self.max_kw, **self.columns)
+
+    def cost(self) -> evopt.Quadratic | None:
+        return None if self.tariff is None else evopt.Quadratic(self.a, self.tariff)
+
+    def terms(self) -> list[evopt.Term]:
+        terms: list[evopt.Term] = [evopt.V2G()] if "max_discharge_kw" in self.columns else []
+        terms += [] if self.limit_kw is None else [evopt.SiteLimit(self.limit_kw)]
+        terms += [] if self.feeder_kw is None else [evopt.GroupLimit("feeder", dict(enumerate(self.feeder_kw)))]
+        return [*terms, evopt.DemandCharge(self.demand_charge)] if self.demand_charge else terms
+
+    def lowest_peak(self, rows: Any = slice(None), base: float = 1.0) -> float:
+        part = Instance(self.arrival[rows], self.departure[rows], self.need[rows], base * self.base, self.hours, self.max_kw[rows])
+        return float(evopt.solve_offline(part.scenario()).total_load.max())
 
     def cut_to_fit(self) -> "Instance":
         return replace(self, need=np.minimum(self.need, self.max_kw * (self.departure - self.arrival) * self.hours))
@@ -56,7 +80,26 @@ def instance(problem: str, size: Size, seed: int) -> Instance:
     if problem == "S":
         one = np.ones(1)
         return Instance(0 * one, len(whole.base) * one, whole.need.sum() * one, whole.base, whole.hours, np.inf * one)
-    return whole
+    return _with_terms(whole, problem, rng) if problem in SITES else whole
+
+
+def _with_terms(whole: Instance, problem: str, rng: np.random.Generator) -> Instance:
+    """A time-of-use tariff, with a quadratic part that adds 0.02 per kWh at the mean charging load."""
+    hour, count = np.arange(len(whole.base)) * whole.hours % 24, len(whole.need)
+    tariff = np.where((hour >= 12) & (hour < 18), 0.27, np.where((hour >= 23) | (hour < 8), 0.06, 0.09))
+    a = 0.0 if problem == "bill" else 0.01 * whole.hours * len(hour) / whole.need.sum()
+    site = replace(whole, a=a, tariff=tariff)
+    if problem == "V2G":
+        initial = rng.uniform(10, 40, count)
+        battery = {"initial_kwh": initial, "capacity_kwh": initial + whole.need + rng.uniform(0, 20, count)}
+        return replace(site, columns=battery | {"min_kwh": np.full(count, 10.0), "max_discharge_kw": whole.max_kw})
+    if problem == "feeders":
+        feeder = rng.integers(0, _FEEDERS, count)
+        peaks = np.array([whole.lowest_peak(feeder == number, base=0.0) for number in range(_FEEDERS)])
+        return replace(site, feeder_kw=_HEADROOM * peaks, columns={"feeder": feeder})
+    if problem == "demand charge":
+        return replace(site, demand_charge=0.5 * len(hour) * whole.hours / 24)  # 15 per kW and month
+    return replace(site, limit_kw=_HEADROOM * whole.lowest_peak())
 
 
 def _everyday(size: Size, rng: np.random.Generator) -> Instance:
