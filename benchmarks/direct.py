@@ -51,7 +51,11 @@ def matrices(case: Instance) -> Matrices:
         high.append(((own["capacity_kwh"] - own["initial_kwh"]) / case.hours)[vehicle[~last]])
     elif case.feeder_kw is not None:
         used, port = np.unique(own["feeder"][vehicle] * slots + slot, return_inverse=True)
-        rows = [[None, rows[0][1], -sums(used % slots, slots)], [*rows[1], None], [sums(port, len(used)), None, -sparse.eye_array(len(used))]]
+        rows = [
+            [None, rows[0][1], -sums(used % slots, slots)],
+            [*rows[1], None],
+            [sums(port, len(used)), None, -sparse.eye_array(len(used))],
+        ]
         low.append(np.full(len(used), -np.inf))
         high.append(case.feeder_kw[used // slots])
         equal_to.append(np.zeros(len(used)))
@@ -111,7 +115,9 @@ def _osqp(model: Matrices, options: dict[str, Any]) -> Answer:
     import osqp
 
     bounded, under = np.isfinite(model.low) | np.isfinite(model.high), model.under.shape[0]
-    rows = sparse.csc_matrix(sparse.vstack([model.equal, model.under, sparse.eye_array(len(bounded), format="csr")[bounded]]))
+    rows = sparse.csc_matrix(
+        sparse.vstack([model.equal, model.under, sparse.eye_array(len(bounded), format="csr")[bounded]])
+    )
     rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     low = np.concatenate([model.equal_to, np.full(under, -np.inf), model.low[bounded]])
     high = np.concatenate([model.equal_to, np.zeros(under), model.high[bounded]])

@@ -49,7 +49,9 @@ class Instance:
         return [*terms, evopt.DemandCharge(self.demand_charge)] if self.demand_charge else terms
 
     def lowest_peak(self, rows: Any = slice(None), base: float = 1.0) -> float:
-        part = Instance(self.arrival[rows], self.departure[rows], self.need[rows], base * self.base, self.hours, self.max_kw[rows])
+        part = Instance(
+            self.arrival[rows], self.departure[rows], self.need[rows], base * self.base, self.hours, self.max_kw[rows]
+        )
         return float(evopt.solve_offline(part.scenario()).total_load.max())
 
     def cut_to_fit(self) -> "Instance":

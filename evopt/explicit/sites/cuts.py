@@ -11,7 +11,7 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.network import Indices, Network
-from evopt.jit import index, lean_kernel, signed
+from evopt.jit import index, lean_kernel, signed, vector_kernel
 
 FAR = 1 << 62  # the distance of a node that cannot reach a deficit, or lies outside the set
 
@@ -31,19 +31,31 @@ class Search(NamedTuple):
     label: Ints
     carrier_cursor: Ints
     zero: Ints
+    storing: Indices  # by entry, its carrier; empty if none stores
 
 
 @lean_kernel
-def _new_zero(search: Search) -> int:
+def new_zero(search: Search) -> int:
     search.zero[0] += len(search.distance) + 2
     return int(search.zero[0])
+
+
+@vector_kernel
+def _nearest_room(distance: Ints, node: Indices, flow: Floats, high: Floats, start: int, stop: int) -> int:
+    """All of a carrier's entries but the last are on consecutive nodes."""
+    first = signed(node[index(start)])
+    nearest = distance[node[index(stop - 1)]] if flow[index(stop - 1)] < high[index(stop - 1)] else FAR
+    for k in range(stop - 1 - start):
+        there = distance[index(first + k)]
+        nearest = min(nearest, there if flow[index(start + k)] < high[index(start + k)] else FAR)
+    return int(nearest)
 
 
 @lean_kernel
 def _measure(net: Network, search: Search, nodes: Ints) -> int:
     """Exact distances to a deficit, breadth first. Returns how many nodes have one, listed in `found`."""
     distance, found, label, node, flow, low = search.distance, search.found, search.label, net.node, net.flow, net.low
-    zero, carriers, count, done = _new_zero(search), len(net.stores), 0, 0
+    zero, carriers, count, done = new_zero(search), len(net.stores), 0, 0
     for n in nodes:
         search.cursor[n], distance[n] = search.link_start[n], FAR - 1
         if search.surplus[n] < 0.0:
@@ -88,11 +100,11 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
     """
     surplus, distance, queue, label, cursor = search.surplus, search.distance, search.queue, search.label, search.cursor
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
-    zero, carriers, ring, budget = _new_zero(search), len(net.stores), len(nodes) + 1, len(nodes)
+    zero, carriers, ring, budget = new_zero(search), len(net.stores), len(nodes) + 1, len(nodes)
     head = tail = 0
     for n in nodes:
         distance[n], cursor[n] = zero if surplus[n] < 0.0 else zero + 1, search.link_start[n]
-        budget += (search.link_stop[n] - search.link_start[n]) // 2
+        budget += (search.link_stop[n] - search.link_start[n]) // 4
         if surplus[n] > dust:
             queue[tail] = n
             tail += 1
@@ -105,8 +117,8 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
         while surplus[n] > dust and distance[n] < FAR:
             here = distance[n]
             if link == last:
-                if here > zero + 2 and work > budget:
-                    break  # stuck far from any deficit: wait for exact distances rather than slosh about
+                if work > budget:
+                    break  # wait for exact distances rather than slosh about
                 nearest = FAR
                 for link in range(search.link_start[n], last):
                     source = search.link_entry[index(link)]
@@ -126,17 +138,14 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
             target, passable, nearest = -1, np.inf, zero + len(nodes)
             if unit < carriers:
                 start, stop = net.pointer[unit], net.pointer[unit + 1]
-                if label[unit] < zero:
-                    label[unit], search.carrier_cursor[unit] = zero, start
-                for other in range(search.carrier_cursor[unit], stop):
-                    if (distance[node[index(other)]] <= label[unit]) & (flow[index(other)] < high[index(other)]):
-                        target = search.carrier_cursor[unit] = other
-                        break
+                if label[unit] >= zero:
+                    for other in range(search.carrier_cursor[unit], stop):
+                        if (distance[node[index(other)]] <= label[unit]) & (flow[index(other)] < high[index(other)]):
+                            target = search.carrier_cursor[unit] = other
+                            break
                 if target < 0:
-                    for other in range(start, stop):
-                        there = distance[node[index(other)]]
-                        nearest = min(nearest, there if flow[index(other)] < high[index(other)] else FAR)
-                    label[unit], search.carrier_cursor[unit] = nearest, start
+                    label[unit] = min(nearest, _nearest_room(distance, node, flow, high, start, stop))
+                    search.carrier_cursor[unit] = start
             else:
                 start = stop = source
                 while target < 0 and above[index(stop)] > 0.0:

@@ -11,6 +11,7 @@ import numpy as np
 from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.ordering import sort_by
 from evopt.explicit.sites.network import Network
+from evopt.explicit.sites.unions import join
 from evopt.jit import index, kernel, lean_kernel, signed, zero
 
 _DUST = 1e-11  # of a carrier's flow: less power or room than this does not move a price
@@ -27,20 +28,6 @@ class Order(NamedTuple):
     part: Ints
     dearer: Arcs
     cheaper: Arcs
-
-
-@lean_kernel
-def _root(parent: Ints, place: int) -> int:
-    while parent[index(place)] != place:
-        parent[index(place)] = parent[index(parent[index(place)])]
-        place = parent[index(place)]
-    return place
-
-
-@lean_kernel
-def _join(parent: Ints, one: int, other: int) -> None:
-    one, other = _root(parent, one), _root(parent, other)
-    parent[max(one, other)] = min(one, other)
 
 
 @kernel
@@ -73,14 +60,14 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
         dust = dusts[c] = max(_DUST * moved, min(noise, 1e-3 * max(moved, size)))
         stores, joined = net.stores[c], -1
         if stores:
-            _join(part, nodes + c, nodes + carriers + stop - 1)
+            join(part, nodes + c, nodes + carriers + stop - 1)
         for entry in range(start, stop - (c < vehicles)):
             e, unit = index(entry), nodes + (carriers + entry if stores else c)
             if (flow[e] - low[e] > dust) & (high[e] - flow[e] > dust) and (stores or part[node[e]] != joined):
-                _join(part, unit, signed(node[e]))
+                join(part, unit, signed(node[e]))
                 joined = part[node[e]]
             if stores and above[e] > dust and below[e] > dust:
-                _join(part, unit, unit + 1)
+                join(part, unit, unit + 1)
     parts = zero()
     for place in range(len(part)):  # a parent always comes before its children
         is_root = part[place] == place

@@ -8,9 +8,9 @@ from evopt.explicit.ordering import classes
 from evopt.explicit.sites import tiers
 from evopt.explicit.sites.decomposition import new_search, optimise
 from evopt.explicit.sites.feeders import tree_of
+from evopt.explicit.sites.first_flow import charge_greedily
 from evopt.explicit.sites.network import Vehicles, complete, copy_to_rows, new_network
 from evopt.explicit.sites.residual import Order, price_order
-from evopt.explicit.warm_start import warm_start
 from evopt.problem.batteries import Batteries
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import EXPORT, IMPORT, Limit
@@ -45,7 +45,7 @@ class SiteFlow:
             raise NeedsSolver("a plain bill with a vehicle whose charging, discharging and battery are all unlimited")
         self._search = new_search(self.net)
         self._ranks = _NONE
-        self.noise = 0.0
+        self._size, self.noise = float(np.abs(self.vehicles.need).sum()), 0.0
 
     def slot_costs(self, curve: Curve) -> tiers.SlotCosts:
         buy = sell = np.zeros(self.slots)
@@ -74,30 +74,18 @@ class SiteFlow:
         self.vehicles = Vehicles(stays[0][self.leader], stays[1][self.leader], *scaled)
 
     def start(self, heed_tariff: bool) -> None:
-        """Water-fill as if there were no terms. This only saves time."""
-        net, vehicles, count = self.net, self.vehicles, len(self.size)
-        level = np.zeros(self.slots + 1)  # a vehicle's last entry lies one slot past its stay
-        level[:-1] = self.base
-        if heed_tariff:
-            level[:-1] += self._tariff_as_load()
-        if count:
-            warm_start(
-                vehicles.arrival.astype(np.int64), net.pointer[: count + 1], vehicles.need, net.high, net.flow, level
-            )
-        complete(net, vehicles, self.base)
-
-    def _tariff_as_load(self) -> Floats:
         extra = self.costs.buy - self.costs.buy.min()
-        mean_kw = self.vehicles.need.sum() / self.slots
-        dearest, room = extra.max(), min(max(self.most.max() - self.base.min() - mean_kw, 0.0), 10 * abs(mean_kw))
-        return np.asarray(extra * (room / dearest if dearest > room or (self.costs.linear and dearest) else 1.0))
+        if self.costs.linear and extra.any():
+            extra *= 10 * self._size / self.slots / extra.max()
+        charge_greedily(self.net, self.vehicles, self.base + heed_tariff * extra)
+        complete(self.net, self.vehicles, self.base)
 
     def solve(self, cap: Floats, costs: tiers.SlotCosts | None = None, steep: float = np.inf) -> None:
         """Limits come first, then needs, then `cap`, then cost."""
         while True:
             own = tiers.new_tiers(costs or self.costs, cap, steep, self.group_nodes, self._ranks, self.vehicles.need)
             optimise(self.net, self._search, own, self.base)
-            self.noise = _NOISE * (np.abs(self.load).sum() + np.abs(self.base).sum() + np.abs(self.vehicles.need).sum())
+            self.noise = _NOISE * float((np.abs(self.load) + np.abs(self.base)).sum() + self._size)
             if (
                 len(self._ranks)
                 or not len(self.size)
