@@ -3,13 +3,14 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import lgamma
+from math import lgamma, log
 
 import numpy as np
 import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
+from evopt.jit import kernel
 from evopt.online.forecast import COUNTED, DATED, LEARNED, Expectation, Sample, days_like, local_days, pooled
 from evopt.problem.slots import Grid
 from evopt.problem.task import EXPECTED, NEW, Fleet
@@ -31,19 +32,22 @@ class _History:
         return self.sample.weight * (1 / max(self.days, 1))
 
 
+@kernel
 def day_shares(counts: Floats, seen: int) -> Floats:
     """How much of each past day to expect, given its `counts` of arrivals by this time and today's `seen`.
 
     Today is equally likely to resemble any past day, or none: then it is the mean day times an unknown
     factor. Arrivals are taken as Poisson, so Bayes' rule weighs these with negative binomial likelihoods.
     """
-    mean = counts.mean()
-    shapes, means = np.append(counts + 0.5, 1.0), np.append(counts, mean) + 0.5
-    log_odds = np.array([lgamma(seen + shape) - lgamma(shape) for shape in shapes])
-    log_odds += shapes * np.log(shapes / (shapes + means)) + seen * np.log(means / (shapes + means))
-    odds = np.exp(log_odds - log_odds.max())
+    days, mean, odds = len(counts), counts.sum() / len(counts), np.empty(len(counts) + 1)
+    for day in range(days + 1):
+        shape, usual = (counts[day] + 0.5, counts[day] + 0.5) if day < days else (1.0, mean + 0.5)
+        odds[day] = lgamma(seen + shape) - lgamma(shape)
+        odds[day] += shape * log(shape / (shape + usual)) + seen * log(usual / (shape + usual))
+    odds = np.exp(odds - odds.max())
     odds /= odds.sum()
-    return np.asarray(odds[:-1] + odds[-1] * (seen + 1) / (mean + 1) / len(counts))
+    shares: Floats = odds[:-1] + odds[-1] * (seen + 1) / (mean + 1) / days
+    return shares
 
 
 class ExpectedArrivals:
@@ -71,13 +75,13 @@ class ExpectedArrivals:
     def observe(self, arrivals: Fleet) -> None:
         """Those of one slot."""
         slot = int(arrivals.arrival[0])
-        days = np.full(len(arrivals), self._day_of_slot[slot])
-        if self._daily and self._day_of_slot[slot + 1] != days[0]:  # midnight may fall inside this slot
+        by_day = {int(self._day_of_slot[slot]): arrivals}
+        if self._daily and self._day_of_slot[slot + 1] not in by_day:  # midnight may fall inside this slot
             days = np.asarray((local_days(arrivals, self._grid)[0] - self._first_date).days)
-        for day in set(days.tolist()):
-            self._counts[day] += int((days == day).sum())
+            by_day = {day: arrivals.take(np.flatnonzero(days == day)) for day in set(days.tolist())}
+        for day, own in by_day.items():
+            self._counts[day] += len(own)
             if self._forecast.kind == LEARNED:
-                own = arrivals.take(np.flatnonzero(days == day))
                 self._seen[day].append(replace(own, label_source=partial(_labels, len(own))))
 
     def after(self, now: int, present: Fleet) -> Fleet:

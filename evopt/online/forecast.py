@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -65,9 +66,9 @@ def local_days(fleet: Fleet, grid: Grid) -> tuple[pd.DatetimeIndex, Sample]:
 
 def days_like(date: Any, first: Any, today: Any, count: int) -> list[pd.Timestamp]:
     """The last `count` days from `first` to before `today` that are weekdays if `date` is one, or else are not."""
-    earliest = max(first, today - pd.Timedelta(weeks=min(count, 1000)))
-    past = pd.date_range(earliest, today - pd.Timedelta(days=1))
-    return list(past[(past.day_of_week < 5) == (date.day_of_week < 5)][-count:])
+    past = (today.date() - timedelta(back) for back in range(1, min((today - first).days, 7 * count) + 1))
+    alike = [day for day in past if (day.weekday() < 5) == (date.weekday() < 5)]
+    return [pd.Timestamp(day) for day in alike[:count][::-1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -160,7 +160,9 @@ class Task:
     @cached_property
     def pointer(self) -> Ints:
         """Where each session's entries begin."""
-        return np.concatenate([[0], np.cumsum(np.ceil(self.fleet.departure).astype(np.int64) - self.first)])
+        pointer = np.zeros(len(self.fleet) + 1, np.int64)
+        (np.ceil(self.fleet.departure).astype(np.int64) - self.first).cumsum(out=pointer[1:])
+        return pointer
 
     @cached_property
     def layout(self) -> Layout:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.peaks import Peaks
@@ -63,11 +63,12 @@ class _Softened:
         caps, steepest, before = self._peaks.reached(self._site.load), 1e7 * self._steep, np.inf
         for _ in range(60):
             point = self._minimise(caps)
+            stalled = (point.caps == caps).all()
             caps, self._shares, excess = point.caps, point.shares, point.excess.max()
             if excess <= self._rounding:
                 break
             # A steeper cap moves the shares further, but makes the kinks harder to find.
-            self._steep = min(self._steep * (10 if excess > before / 10 else 1), steepest)
+            self._steep = min(self._steep * (100 if stalled else 10 if excess > before / 10 else 1), steepest)
             self._radius, before = np.maximum(self._radius, point.excess), excess
         return caps
 
@@ -77,7 +78,7 @@ class _Softened:
         linked = point.bend != 0
         for attempt in range(300):
             linked = (point.bend != 0) | (linked & (attempt > 10)) | (attempt > 100)
-            cluster = connected_components(sparse.csr_array(linked))[1]
+            cluster = _clusters(linked)
             step = self._newton_step(point, cluster)
             enough = np.maximum(self._rounding, 1e-2 * np.minimum(_largest(point.excess, cluster), 1e-3 * self._spread))
             step[(_largest(step, cluster) <= enough) & (_largest(step, cluster) < self._radius / 2)] = 0.0
@@ -163,6 +164,12 @@ class _Softened:
         graph.sum_duplicates()
         strong = connected_components(graph, connection="strong")[1]
         return np.unique(strong[order.part[: self._site.slots]], return_inverse=True)[1]
+
+
+def _clusters(linked: Bools) -> Ints:
+    if len(linked) == 2:  # as in most re-plans, where SciPy's overhead would count
+        return np.array([0, not linked[0, 1]])
+    return np.asarray(connected_components(sparse.csr_array(linked))[1])
 
 
 def _largest(values: Floats, cluster: Ints) -> Floats:

@@ -81,13 +81,16 @@ class PeakPrices:
     def __init__(self, bounds: PriceBounds, peaks: Peaks, price: float, rising: Bools) -> None:
         self._bounds, self._peaks, self._price, self._rising = bounds, peaks, price, rising
         self.low, self.high = bounds.low, bounds.high
-        self._least = peaks.sums(bounds.least_shares(bounds.low))
+        self._least, self.violation = np.zeros(len(rising)), 0.0
         self._must_rise = False  # whether the lowest prices of all parts at once are too low
         self._budgets: dict[int, _Row] = {}
         self._faces: dict[int, _Face] = {}
         self._joined: dict[frozenset[int], _Face] = {}
         self._above: dict[int, list[int]] = defaultdict(list)  # by part, the nearest unknowns that it is above
         self._below: dict[int, list[int]] = defaultdict(list)
+        if not rising.any() and not (bounds.at_peak & (bounds.most < np.inf)).any():
+            return
+        self._least = peaks.sums(bounds.least_shares(bounds.low))
         short = np.where(rising, price - peaks.sums(bounds.most_shares(bounds.high)), 0.0)
         self.violation = float(max((self._least - price).max(), short.max(), 0.0))
         if rows := self._rows():

@@ -40,6 +40,8 @@ def search_cap(site: SiteFlow, curve: QuadraticCurve, settled: float, price: flo
     site.solve(np.full(site.slots, settled))
     # Load above a cap is levelled, so one solve finds the lowest peak that there can be.
     lowest = float(site.load.max())
+    if lowest <= settled + site.noise and (lowest < settled - site.noise or site.most.max() <= settled + site.noise):
+        return settled, PriceBounds(site, np.full(site.slots, settled))  # the cap stops nothing
     below = latest = trial(lowest) if lowest > settled + site.noise else trial(settled, solve=False)
     if below.right >= -tie:
         return below.cap, below.bounds

@@ -121,10 +121,10 @@ def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
     for k in range(count):
         ranked[k] = k
     sort_by(values, ranked, zero(), count, np.zeros(count, np.int64))
-    for k in ranked:
-        if values[k] < np.inf and not closed[sources[k]]:
-            for met in found[: _flood(arcs, sources[k], closed, never, found)]:
-                least[met] = values[k]
+    for best in ranked:
+        if values[best] < np.inf and not closed[sources[best]]:
+            for met in found[: _flood(arcs, sources[best], closed, never, found)]:
+                least[met] = values[best]
     return least
 
 

@@ -96,7 +96,7 @@ class SiteFlow:
 
     def unplaced(self) -> float:
         """The most that a feeder fails to carry."""
-        return float(np.abs(self.net.load[self.slots : self.slots + self.group_nodes]).max(initial=0.0))
+        return float(np.abs(self.net.load[self.slots :][: self.group_nodes]).max()) if self.group_nodes else 0.0
 
     def _let_vehicles_go_without(self) -> None:
         fleet, net = self.task.fleet, self.net

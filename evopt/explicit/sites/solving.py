@@ -118,6 +118,8 @@ def _with_export_conceded(task: Task, curve: Curve, limits: dict[str, Limit], v2
 
 def _troubles(site: SiteFlow, limits: dict[str, Limit]) -> tuple[str, ...]:
     task, troubles = site.task, []
+    if not site.group_nodes and EXPORT not in limits and (site.load <= site.most + site.noise).all():
+        return ()
     rounding = site.noise + _INHERITED * float(
         np.abs(site.vehicles.need[task.fleet.rank[site.leader] == PROMISED]).max(initial=0.0)
     )
