@@ -12,6 +12,7 @@ from evopt.online.solve import solve_online
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic
 from evopt.problem.scenario import Scenario
 from evopt.problem.terms import V2G, DemandCharge, GroupLimit, SiteLimit, Term
+from evopt.problem.time_of_use import time_of_use
 from evopt.results.audit import Audit
 from evopt.results.schedule import Schedule
 from evopt.studies.cross_check import cross_check
@@ -61,6 +62,7 @@ __all__ = [
     "solve_offline",
     "solve_online",
     "sweep",
+    "time_of_use",
     "water_fill",
 ]
 

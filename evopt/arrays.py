@@ -38,13 +38,3 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
         wanted = "above 0" if positive else "of 0 or more"
         raise InputError(f"{name} must be one finite number {wanted}, not {value!r}")
     return float(array)
-
-
-def as_profile(values: Any, name: str) -> "float | Floats | pd.Series":
-    """A private copy of something that may vary by slot, before its grid is known."""
-    array = as_floats(values, name)
-    if isinstance(values, pd.Series) and isinstance(values.index, pd.PeriodIndex):
-        values = values.to_timestamp()
-    if isinstance(values, pd.Series) and isinstance(values.index, pd.DatetimeIndex):
-        return pd.Series(array, index=values.index)
-    return array if array.ndim else float(array)

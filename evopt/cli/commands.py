@@ -63,9 +63,9 @@ def run(arguments: Namespace, credit: str | None = None) -> int:
 
 def check(arguments: Namespace) -> int:
     inputs = Inputs(arguments)
-    scenario, cost = inputs.scenario(arguments.sessions), inputs.cost()
-    agreement = evopt.cross_check(scenario, cost, arguments.solver or ("OSQP", "CLARABEL"))
-    verification = evopt.solve_offline(scenario, cost, "explicit").verify(1e-9)
+    scenario, cost, terms = inputs.scenario(arguments.sessions), inputs.cost(), inputs.terms()
+    agreement = evopt.cross_check(scenario, cost, arguments.solver or ("OSQP", "CLARABEL"), terms)
+    verification = evopt.solve_offline(scenario, cost, "explicit", terms).verify(1e-9)
     notes = [f"Note: {note}" for note in (*inputs.notes, _ALLOWED)]
     print(*_reading(inputs), *notes, "", f"Explicit P: {verification}", agreement, sep="\n")
     return 0 if agreement.ok and verification.ok else 1

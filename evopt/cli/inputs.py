@@ -11,15 +11,15 @@ import pandas as pd
 
 import evopt
 from evopt.arrays import as_number
+from evopt.cli import reading
 from evopt.cli.arguments import SERIES
 from evopt.display import number
 from evopt.errors import CoverageError, InputError
 from evopt.io.report import ReadReport
-from evopt.io.series.reader import load_series
-from evopt.io.sessions import load_sessions
 from evopt.problem.costs import Quadratic
 from evopt.problem.scenario import Scenario, scenario_of, task_of
 from evopt.problem.slots import Grid
+from evopt.problem.time_of_use import TimeOfUse, time_of_use
 from evopt.problem.validation import as_time
 
 
@@ -46,23 +46,21 @@ class Inputs:
         return self._series[flag]
 
     def _read_series(self, flag: str) -> Any:
-        given, name = self._given, flag.replace("-", "_")
-        text = given.get(name)
-        details = {key: given.get(f"{name}_{key}") for key in ("column", "unit", "year")}
-        details["kwp"] = given["kwp"] if flag == "pv" else None
+        text, details = self._given.get(flag.replace("-", "_")), reading.file_settings(flag, self._given)
+        value: Any
         try:
-            value = None if text is None else float(text)
+            value = None if text is None else _pattern(text, flag) or float(text)
+        except InputError:
+            raise
         except ValueError:
             if re.fullmatch(r"-?\d+,\d+", str(text)):
                 raise InputError(f"--{flag} {text} needs a decimal point: {str(text).replace(',', '.')}") from None
             if any(Path(str(text)).resolve() == Path(report.file).resolve() for report in self._session_reports):
                 raise InputError(f"--{flag} names the file of sessions; give a time series or a number") from None
-            expect: Any = "price" if flag in ("tariff", "sell") else "power"
-            reading = {key: given[key] for key in ("tz", "dayfirst", "decimal")}
-            series, report = load_series(str(text), **reading, **details, expect=expect, flag=flag)
+            series, report = reading.read_series(str(text), flag, self._given)
             self._series_reports.append(report)
             return series
-        if value is not None and flag in ("pv", "site-limit") and value < 0:
+        if flag in ("pv", "site-limit") and min(value.values() if isinstance(value, TimeOfUse) else [value or 0]) < 0:
             raise InputError(f"--{flag} must not be negative")
         for key, detail in details.items():
             if detail is not None:
@@ -71,13 +69,8 @@ class Inputs:
 
     def scenario(self, path: Path) -> Scenario:
         given = self._given
-        sessions, report = load_sessions(
-            path,
-            given["tz"],
-            dict(given["column"]),
-            given["dayfirst"],
-            units=dict(given["unit"]),
-            decimal=given["decimal"],
+        sessions, report = reading.read_sessions(
+            path, given, [*dict.fromkeys(column for column, _, _ in given["group_limit"])]
         )
         self._session_reports.append(report)
         if sessions.empty:
@@ -97,14 +90,14 @@ class Inputs:
         try:
             grid.per_slot(values, f"--{flag}")
         except CoverageError as error:
-            if isinstance(values, float):
+            if not isinstance(values, pd.Series):
                 raise
             span = f"{values.index[0]:%Y-%m-%d} to {values.index[-1]:%Y-%m-%d}"
             raise InputError(f"{error} (--from, --to); the file spans {span}, and --{flag}-year moves it") from None
 
     def _on_slots(self, flag: str, grid: Grid) -> Any:
         values = self.series(flag)
-        if not isinstance(values, pd.Series):
+        if not isinstance(values, pd.Series | TimeOfUse):
             return values or 0.0
         # A forecast looks some days past the last departure.
         stop = grid.size + int(5 * 24 / grid.slot_hours)
@@ -165,7 +158,12 @@ class Inputs:
             terms.append(evopt.SiteLimit(np.inf if limit is None else limit, export))
             self.notes.append("plug-and-charge does not heed the site limit")
         if given["demand_charge"] is not None:
-            terms.append(evopt.DemandCharge(given["demand_charge"]))
+            terms.append(evopt.DemandCharge(given["demand_charge"], given["demand_period"]))
+        elif given["demand_period"]:
+            raise InputError("--demand-period has no effect without --demand-charge; add it")
+        terms += [evopt.GroupLimit(column, {group: kw}) for column, group, kw in given["group_limit"]]
+        if given["group_limit"]:
+            self.notes.append("plug-and-charge does not heed the group limits")
         if given["v2g"]:
             terms.append(evopt.V2G(1.0 if given["efficiency"] is None else given["efficiency"], given["wear"] or 0.0))
         elif stray := [name for name in ("max_discharge_kw", "efficiency", "wear") if given[name] is not None]:
@@ -181,6 +179,18 @@ class Inputs:
         for report in self.reports:
             if any(path.exists() and path.samefile(report.file) for path in outputs):
                 raise InputError(f"--out would overwrite the input {report.file}; choose another folder")
+
+
+def _pattern(text: str, flag: str) -> TimeOfUse | None:
+    if not re.match(r"\s*\d+:\d+\s*=", text):
+        return None
+    steps: list[Any] = [step.partition("=")[::2] for step in text.split(",")]
+    try:
+        if len(dict(steps)) < len(steps):
+            raise InputError("a time is given twice; keep one")
+        return time_of_use(dict(steps))
+    except InputError as error:
+        raise InputError(f"--{flag} takes a daily pattern as in 00:00=0.06,08:00=0.09: {error}") from None
 
 
 def moment(text: str, flag: str, zone: Any, *, day_end: bool = False) -> pd.Timestamp:

@@ -1,12 +1,14 @@
 """Read charging sessions from an export."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from evopt.io.numbers import is_blank
-from evopt.io.report import ReadReport, reporting
+from evopt.errors import InputError
+from evopt.io import words
+from evopt.io.numbers import is_blank, is_number
+from evopt.io.report import ReadReport, quoted, reporting
 from evopt.io.session_columns import (
     EDGES,
     QUANTITIES,
@@ -38,16 +40,18 @@ def read_sessions(
     *,
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
+    keep: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a sessions file into the DataFrame that `Scenario` takes, indexed by line in the file.
 
     `tz` is the zone of times that state none, and of the result. `columns` maps `arrival`, `energy_kwh`
     and so on to the file's headers, or an optional one to None to leave it out. `units` maps them to units
-    such as "Wh". `dayfirst` and `decimal` settle 01/02/2024 and 1,234 where the file does not.
+    such as "Wh". `dayfirst` and `decimal` settle 01/02/2024 and 1,234 where the file does not. `keep` names
+    further headers to return as text, such as a feeder's for a `GroupLimit`.
 
     `attrs["report"]` says how the file was read. Skipped or implausible rows give one `EvoptWarning`.
     """
-    sessions, report = load_sessions(path, tz, columns, dayfirst, units=units, decimal=decimal)
+    sessions, report = load_sessions(path, tz, columns, dayfirst, units=units, decimal=decimal, keep=keep)
     report.publish(sessions)
     return sessions
 
@@ -60,11 +64,12 @@ def load_sessions(
     *,
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
+    keep: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, ReadReport]:
     """As `read_sessions`, but return the report instead of warning."""
     columns, units = {} if columns is None else columns, {} if units is None else units
     with reporting(path) as report:
-        check_names(columns, [*EDGES, *QUANTITIES], "columns= (--column)")
+        check_names(columns, [*EDGES, *QUANTITIES, "priority"], "columns= (--column)")
         check_names(units, [*QUANTITIES], "units= (--unit)")
         zone = given_zone(tz)
         table = read_table(path, decimal, report)
@@ -86,6 +91,7 @@ def load_sessions(
         sessions = pd.DataFrame(edges | quantities)[table.usable].copy()
         for name in sessions.columns.drop(list(REQUIRED)):
             sessions[name] = _blank_impossible(sessions[name], table.cells(places[name]), report)
+        sessions = sessions.assign(**_own_columns(table, columns, keep, {*sessions.columns}))
         _warn_of_implausible(sessions, report)
     return sessions, report
 
@@ -105,6 +111,27 @@ def _quantity_places(table: Table, columns: Mapping[str, str | None], taken: set
             if place is not None:
                 places[name] = place
     return places
+
+
+def _own_columns(
+    table: Table, columns: Mapping[str, str | None], keep: Sequence[str], taken: set[str]
+) -> dict[str, pd.Series]:
+    own = {}
+    for header in [keep] if isinstance(keep, str) else keep:
+        if header in taken:
+            raise InputError(f"cannot keep {header!r} as text, as that column is already read; leave it out of keep=")
+        cells = table.cells(table.find(header, "keep= (--group-limit)"))
+        own[header] = cells.mask(cells == "")
+    ranked = [place for place, header in enumerate(table.headers) if words.plain(header) == "priority"]
+    if named := columns.get("priority"):
+        ranked = [table.find(named, column_setting("priority"))]
+    elif "priority" in columns or "priority" in own or len(ranked) != 1 or not table.mostly(ranked[0], is_number):
+        return own
+    priority = table.numbers(ranked[0])
+    unread = priority.isna() & table.usable & ~table.cells(ranked[0]).map(is_blank).astype(bool)
+    table.report.note(f"priority: {quoted(table.headers[ranked[0]])}")
+    table.report.warn_of_rows(table.lines[unread], "unreadable priority, left blank")
+    return own | {"priority": priority}
 
 
 def _read_stays(

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from evopt.arrays import Ints, Numbers, as_profile
+from evopt.arrays import Ints, Numbers
 from evopt.errors import InputError, SolverError
 from evopt.models import route
 from evopt.models.hindsight import check_as_applied
@@ -17,6 +17,7 @@ from evopt.models.solvers import Solver, breach
 from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.slots import Profile, as_profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
 from evopt.problem.terms import Term, checked_terms
@@ -78,7 +79,7 @@ class _Model:
             self._problem = cp.Problem(cp.Minimize(self.objective), self.constraints)
         return self._problem
 
-    def update(self, energy_kwh: "Numbers | None" = None, base_load: "Numbers | None" = None) -> None:
+    def update(self, energy_kwh: "Numbers | None" = None, base_load: "Profile | None" = None) -> None:
         """Set new needs, or a new base load for the whole grid, keeping the compiled model.
 
         It is rebuilt if the data change size a thousandfold, or if it has terms, which may have read the old data.
@@ -200,7 +201,7 @@ class ArrivalModel(_Model):
         super().__init__(_with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms)
 
 
-def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Numbers | None") -> Task:
+def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Profile | None") -> Task:
     fleet, site = task.fleet, task.site
     if isinstance(energy_kwh, pd.Series):
         energy_kwh = energy_kwh.reindex(fleet.labels)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from evopt import routes
-from evopt.arrays import Floats, Numbers, as_profile
+from evopt.arrays import Floats
 from evopt.errors import InfeasibleError, InputError
 from evopt.online.forecast import Forecast
 from evopt.online.procedure import Procedure
 from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, counted_site, grid_of_base_load, task_of
-from evopt.problem.slots import HOUR, slot_length
+from evopt.problem.slots import HOUR, Profile, as_profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
 from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
@@ -31,7 +31,7 @@ class Operator:
 
     def __init__(
         self,
-        base_load: Numbers = 0.0,
+        base_load: Profile = 0.0,
         slot: str | pd.Timedelta = "15min",
         *,
         start: Any = None,
@@ -199,7 +199,7 @@ class Operator:
         return grid.positions([stamp])
 
 
-def _site(base_load: Numbers, step: pd.Timedelta, start: Any, end: Any) -> Site:
+def _site(base_load: Profile, step: pd.Timedelta, start: Any, end: Any) -> Site:
     source = as_profile(base_load, "base_load")
     if start is not None and end is not None:
         span = pd.DataFrame({"arrival": [start], "departure": [end]}, index=["from start to end"])

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from evopt.arrays import Floats, Numbers, as_number, as_profile
+from evopt.arrays import Floats, as_number
 from evopt.errors import InputError, listing
-from evopt.problem.slots import Grid
+from evopt.problem.slots import Grid, Profile, as_profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,8 @@ class Quadratic:
     """
 
     a: float = 1.0
-    b: Numbers = 0.0
-    sell: "Numbers | None" = None
+    b: Profile = 0.0
+    sell: "Profile | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "a", as_number(self.a, "a (a negative one is not convex)"))

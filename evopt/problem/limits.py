@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evopt.arrays import Bools, Floats, Numbers
+from evopt.arrays import Bools, Floats
 from evopt.errors import listing
+from evopt.problem.slots import Profile
 from evopt.problem.task import Task
 from evopt.problem.terms import GroupLimit, SiteLimit, Term
 
@@ -25,7 +26,7 @@ def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
     """By the names that `Schedule.limit_prices` shows."""
     limits: dict[str, Limit] = {}
 
-    def add(name: str, kw: Numbers, what: str, members: Bools | None = None) -> None:
+    def add(name: str, kw: Profile, what: str, members: Bools | None = None) -> None:
         own = _placed(kw, what, task)
         limits[name] = (
             replace(limits[name], kw=np.minimum(limits[name].kw, own)) if name in limits else Limit(own, members)
@@ -72,7 +73,7 @@ def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:
     return f"{trouble} by up to {given_kw.max():.6g} kW in slots {listing(task.slots[given_kw > 0], 3)}"
 
 
-def _placed(kw: Numbers, name: str, task: Task) -> Floats:
+def _placed(kw: Profile, name: str, task: Task) -> Floats:
     """A limit holds throughout a slot, so a finer series counts by its lowest value."""
     site = task.site
     whole = site.remembered(id(kw), lambda: site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True))

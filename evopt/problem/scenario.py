@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evopt.arrays import Numbers, as_floats, as_number, as_profile
+from evopt.arrays import Numbers, as_floats, as_number
 from evopt.display import Summarised, number
 from evopt.errors import InputError, listing
 from evopt.problem import validation
-from evopt.problem.slots import HOUR, Grid, nanoseconds, slot_length
+from evopt.problem.slots import HOUR, Grid, Profile, as_profile, nanoseconds, slot_length
 from evopt.problem.task import Fleet, Site, Task
 
 
@@ -29,7 +29,7 @@ class Scenario(Summarised):
     def __init__(
         self,
         sessions: pd.DataFrame,
-        base_load: Numbers = 0.0,
+        base_load: Profile = 0.0,
         slot: str | pd.Timedelta = "15min",
         max_kw: float | None = None,
         shortfall: str = "raise",
@@ -158,7 +158,7 @@ def describe_slots(task: Task) -> str:
     return f"{text}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} {first.tz or ''}".rstrip()
 
 
-def counted_site(base_load: Numbers, slot_hours: float, first_label: int = 0) -> Site:
+def counted_site(base_load: Profile, slot_hours: float, first_label: int = 0) -> Site:
     base = as_floats(base_load, "base_load")
     if not base.ndim or not len(base):
         raise InputError("base_load sets the number of slots, so give one value per slot, such as [0] * 24")
@@ -166,10 +166,10 @@ def counted_site(base_load: Numbers, slot_hours: float, first_label: int = 0) ->
     return Site(grid, grid.per_slot(base, "base_load"), base)
 
 
-def grid_of_base_load(source: Numbers, step: pd.Timedelta) -> Grid:
+def grid_of_base_load(source: Profile, step: pd.Timedelta) -> Grid:
     """Without sessions, the grid is the whole slots that the base load covers."""
     if not isinstance(source, pd.Series) or source.empty:
-        return Grid(np.size(source) if np.ndim(source) else 0, step / HOUR)
+        return Grid(len(source) if isinstance(source, np.ndarray | pd.Series) else 0, step / HOUR)
     stamps = source.index.sort_values()
     last_step = pd.Timedelta(np.diff(nanoseconds(stamps[-2:]))[0]) if len(stamps) > 1 else step
     return Grid((stamps[-1] + last_step - stamps[0]) // step, step / HOUR, stamps[0])

@@ -1,17 +1,47 @@
 """The slots of a run, and how series are placed on them."""
 
 from dataclasses import dataclass
-from typing import Any
+from datetime import date
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from evopt.arrays import Floats, Ints, Numbers, as_floats, as_profile
+from evopt.arrays import Floats, Ints, Numbers, as_floats
 from evopt.errors import CoverageError, InputError, listing
+from evopt.problem.time_of_use import TimeOfUse
 
 MAX_SLOTS = 5_000_000
 MAX_YEARS = 20
 HOUR = pd.Timedelta(hours=1)
+
+Profile: TypeAlias = "Numbers | TimeOfUse"
+
+
+def as_profile(values: Any, name: str) -> "float | Floats | pd.Series | TimeOfUse":
+    """A private copy of something that may vary by slot, before its grid is known."""
+    if isinstance(values, TimeOfUse):
+        return values
+    array = as_floats(values, name)
+    if isinstance(values, pd.Series) and (times := _time_index(values.index, name)) is not None:
+        return pd.Series(array, index=times)
+    return array if array.ndim else float(array)
+
+
+def _time_index(index: pd.Index, name: str) -> pd.DatetimeIndex | None:
+    """Times are recognised in any container, so that values meant for them are never placed by position."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.IntervalIndex) and isinstance(index.left, pd.DatetimeIndex):
+        return index.left
+    if not len(index) or not isinstance(index[0], date | np.datetime64):
+        return None
+    zones = {str(getattr(time, "tzinfo", None)) for time in index}
+    if "None" in zones and len(zones) > 1:
+        raise InputError(f"the index of {name} mixes naive and zoned times; give all a time zone")
+    return pd.DatetimeIndex(pd.to_datetime(list(index), utc=len(zones) > 1))
 
 
 def slot_length(slot: Any) -> pd.Timedelta:
@@ -69,7 +99,7 @@ class Grid:
         return self.start + pd.to_timedelta(elapsed, unit="ms")
 
     def per_slot(
-        self, values: Numbers, name: str, start: int = 0, stop: int | None = None, *, finite: bool = True
+        self, values: Profile, name: str, start: int = 0, stop: int | None = None, *, finite: bool = True
     ) -> Floats:
         """A number, a value per slot, or a time series, on slots `start` to `stop`.
 
@@ -78,11 +108,13 @@ class Grid:
         placed = self.with_gaps(values, name, start, self.size if stop is None else stop)
         return self.covered(placed, name, start, finite=finite)
 
-    def with_gaps(self, values: Numbers, name: str, start: int, stop: int, *, lowest: bool = False) -> Floats:
+    def with_gaps(self, values: Profile, name: str, start: int, stop: int, *, lowest: bool = False) -> Floats:
         """`per_slot` with NaN where there is no value. A slot takes a series' mean, or its `lowest` value."""
         profile = as_profile(values, name)
         if isinstance(profile, float):
             return np.full(stop - start, profile)
+        if isinstance(profile, TimeOfUse):
+            return self._repeat_daily(profile, name, start, stop, lowest)
         if isinstance(profile, pd.Series):
             placed = self._resample(profile, name, start, stop, lowest)
         elif len(profile) == self.size:
@@ -121,12 +153,23 @@ class Grid:
         series = series.sort_index()
         begins = nanoseconds(series.index)
         ends = _interval_ends(series.index, begins, self.step.value)
+        return self._over_slots(begins, ends, as_floats(series, name), start, stop, lowest)
+
+    def _repeat_daily(self, pattern: TimeOfUse, name: str, start: int, stop: int, lowest: bool) -> Floats:
+        if self.start is None:
+            raise InputError(f"{name} follows the time of day but the slots are counted; give one value per slot")
+        first, last = self.start + start * self.step, self.start + stop * self.step
+        begins, values = pattern.changes(first, last)
+        return self._over_slots(begins, np.append(begins[1:], np.iinfo(np.int64).max), values, start, stop, lowest)
+
+    def _over_slots(self, begins: Ints, ends: Ints, values: Floats, start: int, stop: int, lowest: bool) -> Floats:
+        assert self.start is not None
         edges = self.start.value + self.step.value * np.arange(start, stop + 1)
         cuts = np.concatenate([begins, ends])
         cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
         source = np.searchsorted(begins, cuts[:-1], side="right") - 1
         covered = (source >= 0) & (cuts[:-1] < ends[source])
-        pieces = np.where(covered, as_floats(series, name)[source], np.nan)
+        pieces = np.where(covered, values[source], np.nan)
         if lowest:
             return np.asarray(np.minimum.reduceat(pieces, np.searchsorted(cuts, edges[:-1])))
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evopt.arrays import Floats, Ints, Numbers, as_floats
+from evopt.arrays import Floats, Ints, as_floats
 from evopt.errors import InputError
-from evopt.problem.slots import Grid
+from evopt.problem.slots import Grid, Profile
 
 # Who is served first when not everyone can be.
 PROMISED, NEW, EXPECTED = 0, 1, 2
@@ -25,7 +25,7 @@ _ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "ran
 class Site:
     grid: Grid
     base: Floats
-    source: Numbers  # the base load as given, which may reach past the grid
+    source: Profile  # the base load as given, which may reach past the grid
     open_ended: bool = False  # the grid ends with the last departure, which is not known online
     memo: dict[Hashable, Any] | None = None  # what the re-plans of one online run share
 
@@ -176,7 +176,7 @@ class Task:
     def power_limits(self) -> Floats:
         return self.fleet.max_kw[self.layout.session] * self.layout.presence
 
-    def per_slot(self, values: Numbers, name: str, *, finite: bool = True) -> Floats:
+    def per_slot(self, values: Profile, name: str, *, finite: bool = True) -> Floats:
         return self.site.grid.per_slot(values, name, self.start, self.stop, finite=finite)
 
     def total_load(self, power: Floats) -> Floats:

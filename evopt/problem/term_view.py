@@ -4,8 +4,9 @@ from functools import cached_property
 
 import pandas as pd
 
-from evopt.arrays import Floats, Ints, Numbers, as_floats
+from evopt.arrays import Floats, Ints, as_floats
 from evopt.problem.scenario import session_table
+from evopt.problem.slots import Profile
 from evopt.problem.task import EXPECTED, Task
 
 
@@ -53,6 +54,6 @@ class TermView:
         values = self.sessions[name] if name in self.sessions else self._task.fleet.column(name)
         return as_floats(pd.Series(values), name)[self.session]
 
-    def per_slot(self, values: Numbers, name: str = "a term's series") -> Floats:
+    def per_slot(self, values: Profile, name: str = "a term's series") -> Floats:
         """A number, one value per slot of the whole run, or a time series, on `slots`."""
         return self._task.per_slot(values, name, finite=False)

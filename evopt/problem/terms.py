@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from evopt.arrays import Numbers, as_floats, as_number, as_profile
+from evopt.arrays import as_floats, as_number
 from evopt.errors import InputError
+from evopt.problem.slots import Profile, as_profile
+from evopt.problem.time_of_use import TimeOfUse
 
 
 class Term:
@@ -40,8 +42,8 @@ class SiteLimit(BuiltIn):
     Its duals are `"import_limit"` and `"export_limit"`, by slot.
     """
 
-    import_kw: Numbers
-    export_kw: "Numbers | None" = None
+    import_kw: Profile
+    export_kw: "Profile | None" = None
 
     def __post_init__(self) -> None:
         for name in ("import_kw", "export_kw")[: 1 if self.export_kw is None else 2]:
@@ -56,7 +58,7 @@ class GroupLimit(BuiltIn):
     """
 
     column: str
-    kw: Mapping[Hashable, Numbers]
+    kw: Mapping[Hashable, Profile]
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
@@ -104,9 +106,9 @@ class V2G(BuiltIn):
         as_number(self.wear_per_kwh, "wear_per_kwh")
 
 
-def _as_limit(kw: Any, name: str) -> Numbers:
+def _as_limit(kw: Any, name: str) -> Profile:
     profile = as_profile(kw, name)
-    if (as_floats(profile, name) < 0).any():
+    if (as_floats(profile.values() if isinstance(profile, TimeOfUse) else profile, name) < 0).any():
         raise InputError(f"{name} must not be negative")
     return profile
 
