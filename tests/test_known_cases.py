@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import evopt
-from evopt import V2G, DemandCharge, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
+from evopt import V2G, DemandCharge, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
 from tests.helpers import ROUTES, SOLVERS, assert_close
 
 INF = np.inf
@@ -119,7 +119,7 @@ def test_tariff(solver, solve):
     check(solve(one(4, [0, 0]), Quadratic(b=[0, 4]), solver), power=[3, 1], prices=[6], cost=14)
 
 
-@solvers
+@routes
 @modes
 @scales
 def test_site_limit(solver, solve, scale):
@@ -128,7 +128,7 @@ def test_site_limit(solver, solve, scale):
     assert_close(schedule.slot_prices / scale, [7, 7], 1e-6)
 
 
-@solvers
+@routes
 @modes
 @scales
 def test_demand_charge(solver, solve, scale):
@@ -142,7 +142,7 @@ def test_flattest_of_the_cheapest(solver, solve):
     check(solve(one(4, [0] * 3, max_kw=11), Quadratic(0, [1, 1, 2]), solver), power=[2, 2, 0], prices=[1])
 
 
-@solvers
+@routes
 @modes
 @scales
 def test_shortfall_is_shared(solver, solve, scale):
@@ -152,7 +152,7 @@ def test_shortfall_is_shared(solver, solve, scale):
     assert_close(schedule.shortfall / scale, [6, 6], 1e-6)
 
 
-@solvers
+@routes
 @modes
 @scales
 @pytest.mark.parametrize(
@@ -184,3 +184,134 @@ def test_no_energy_is_burnt(solver, solve):
 def test_export_dearer_than_import_is_refused(solver, solve):
     with pytest.raises(evopt.InputError, match=r"non-convex.*slots 1, 2"):
         solve(one(1, [0] * 3), Quadratic(0, b=[3, 1, 1], sell=2), solver)
+
+
+def on_the_clock(stays, **more):
+    arrival, departure, energy = zip(*stays, strict=True)
+    table = pd.DataFrame(
+        {"arrival": pd.to_datetime(arrival), "departure": pd.to_datetime(departure), "energy_kwh": energy}
+    )
+    return Scenario(table, **{"slot": "1h"} | more)
+
+
+@routes
+@modes
+def test_a_demand_charge_by_month(solver, solve):
+    scenario = on_the_clock(
+        [("2025-01-14 18:00", "2025-01-14 20:00", 40), ("2025-02-11 18:00", "2025-02-11 22:00", 20)], max_kw=22
+    )
+    bill = Quadratic(0, evopt.time_of_use({"21:00": 0.1, "22:00": 0.2}))
+    schedule = solve(scenario, bill, solver, [DemandCharge(10, "month")])
+    check(schedule, prices=[5.2, 2.675], cost=261.5)
+    assert_close(schedule.total_load.resample("MS").max(), [20, 5], 1e-6)
+    with pytest.warns(evopt.EvoptWarning, match="one peak for a run that touches 2 months"):
+        check(solve(scenario, bill, solver, [DemandCharge(10)]), cost=210)
+
+
+@routes
+@modes
+def test_periods_that_a_stay_links(solver, solve):
+    # The charge adds 6/3 to a kWh in the first day's three hours, and 6 in the second day's one.
+    scenario = on_the_clock([("2025-01-31 21:00", "2025-02-01 01:00", 12)])
+    schedule = solve(scenario, Quadratic(1), solver, [DemandCharge(6, "day")])
+    check(schedule, power=[3.5, 3.5, 3.5, 1.5], prices=[9], cost=39 + 30)
+
+
+@routes
+@modes
+def test_a_peak_already_reached(solver, solve):
+    terms = [DemandCharge(8, peak_so_far_kw=30)]
+    schedule = solve(one(20, [2] * 5, max_kw=11), Quadratic(0, [0.4, 0.4, 0.4, 0.1, 0.1]), solver, terms)
+    check(schedule, power=[0, 0, 0, 10, 10], prices=[0.1], cost=240 + 2.4 + 2.4)
+
+
+@routes
+@modes
+def test_a_feeder(solver, solve):
+    scenario = Scenario.from_arrays([0, 0], [2, 2], [6, 2], [0, 10], feeder=["A", "B"])
+    schedule = solve(scenario, solver=solver, terms=[GroupLimit("feeder", {"A": 4})])
+    check(schedule, load=[6, 12], prices=[24, 12])
+    assert_close(schedule.limit_prices["feeder:A"], [12, 0], 1e-6)
+
+
+@routes
+def test_a_feeder_also_limits_discharge(solver):
+    scenario = one(0, [10, 0, 0], max_discharge_kw=9, feeder="A")
+    schedule = solve_offline(scenario, solver=solver, terms=[GroupLimit("feeder", {"A": 2}), V2G()])
+    check(schedule, power=[-2, 1, 1])
+    assert_close(schedule.limit_prices["feeder:A"], [14, 0, 0], 1e-6)
+
+
+@routes
+@modes
+@pytest.mark.parametrize("terms", [[SiteLimit(5)], [SiteLimit([5, 9]), SiteLimit([5, 5], 3)]])
+def test_a_limit_price_is_what_one_more_kw_saves(solver, solve, terms):
+    schedule = solve(one(10, [0, 0]), Quadratic(0, [0.1, 0.3]), solver, terms)
+    check(schedule, power=[5, 5])
+    assert_close(schedule.limit_prices["import_limit"], [0.2, 0], 1e-6)
+
+
+@routes
+@modes
+@pytest.mark.parametrize(("columns", "short"), [({"priority": [1, 0]}, [0, 12]), ({}, [6, 6])])
+def test_priority(solver, solve, columns, short):
+    scenario = Scenario.from_arrays([0, 0], [2, 2], 16, [0, 0], max_kw=11, shortfall="allow", **columns)
+    assert_close(solve(scenario, solver=solver, terms=[SiteLimit(10)]).shortfall, short, 1e-6)
+
+
+@routes
+def test_priority_never_takes_promised_energy(solver):
+    scenario = Scenario.from_arrays([0, 1], [2, 2], 10, [0, 0], shortfall="allow", priority=[0, 9])
+    assert_close(solve_online(scenario, solver=solver, terms=[SiteLimit(8)]).shortfall, [0, 7], 1e-6)
+    assert_close(solve_offline(scenario, solver=solver, terms=[SiteLimit(8)]).shortfall, [2, 2], 1e-6)
+
+
+@routes
+@pytest.mark.parametrize("rest", [22, INF])
+def test_a_limit_holds_throughout_its_slot(solver, rest):
+    limit = pd.Series([rest, 4.2, rest, rest], pd.date_range("2025-01-14 17:00", periods=4, freq="30min"))
+    scenario = on_the_clock([("2025-01-14 17:00", "2025-01-14 19:00", 16)])
+    check(solve_offline(scenario, solver=solver, terms=[SiteLimit(limit)]), power=[4.2, 11.8])
+
+
+class OwnFeeders(evopt.Term):
+    def apply(self, plan):
+        for name, kw in {"A": 4.5, "B": 3}.items():
+            on_it = (plan.sessions["feeder"] == name).to_numpy()[plan.session]
+            plan.add_constraint(name, ((plan.slot == np.arange(len(plan.slots))[:, None]) * on_it) @ plan.power <= kw)
+
+
+def six_slot_site():
+    return Scenario.from_arrays(
+        [0, 0, 1, 2], [4, 3, 6, 6], [8, 8, 6, 6], [0, 3, 5, 1, 4, 6], max_kw=7, feeder=list("AABB")
+    )
+
+
+@pytest.mark.parametrize(
+    ("solver", "term"),
+    [(s, GroupLimit("feeder", {"A": 4.5, "B": 3})) for s in ROUTES] + [(s, OwnFeeders()) for s in SOLVERS],
+)
+def test_expected_arrivals_stay_on_their_feeders(solver, term):
+    day = six_slot_site()
+    check(solve_offline(day, solver=solver, terms=[term]), prices=[18] * 4)
+    for forecast in (Forecast.from_scenarios([day]), Forecast.from_table(day.sessions)):
+        check(solve_online(day, solver=solver, terms=[term], forecast=forecast), prices=[18] * 4)
+
+
+@routes
+@pytest.mark.parametrize(
+    ("term", "cause"), [(SiteLimit(12), "import_limit"), (GroupLimit("feeder", {"A": 12}), "feeder:A")]
+)
+def test_a_collision_is_explained(solver, term, cause):
+    scenario = Scenario.from_arrays([0, 1, 1], [1, 3, 3], [1, 10, 20], [0] * 4, feeder="A")
+    with pytest.raises(evopt.InfeasibleError, match=rf"6 kWh cannot .* {cause} in slots 1, 2") as caught:
+        solve_offline(scenario, solver=solver, terms=[term])
+    assert caught.value.shortfall == pytest.approx({1: 2, 2: 4})
+    assert caught.value.slots == [1, 2]
+
+
+@routes
+def test_a_limit_that_must_give_way_does_so_evenly(solver):
+    scenario = Scenario.from_arrays([0], [3], [0], [9, 8, 0], shortfall="allow", max_discharge_kw=9, initial_kwh=3)
+    with pytest.warns(evopt.EvoptWarning, match="by up to 2 kW in slots 0, 1"):
+        check(solve_offline(scenario, Quadratic(0, [0, 9, 0]), solver, [V2G(), SiteLimit(5)]), load=[7, 7, 3])

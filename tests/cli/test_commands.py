@@ -44,11 +44,21 @@ def test_json(capsys):
         ("--tariff prices.csv --quadratic 0 --site-limit 3", 0.3 + 0.6 + 0.6),
         ("--demand-charge 5 --solver osqp", 26),
         ("--tariff prices.csv --quadratic 0 --v2g --max-kw 10 --max-discharge-kw 1", -0.4 - 0.3 - 0.4 + 1.2),
+        ("--tariff 08:00=0.4,10:00=0.1 --quadratic 0 --demand-charge 0.01 --demand-period day", 0.84),
         ("--from 2025-06-02T09:00 --to 2025-06-02", 8),
     ],
 )
 def test_flags(capsys, flags, cost):
     assert summary(capsys, *flags.split())["offline"]["cost"] == pytest.approx(cost)
+
+
+def test_feeders_and_priorities_come_from_the_file(tmp_path, capsys):
+    stay = "2025-06-02 08:00,2025-06-02 10:00,4"
+    (tmp_path / "day.csv").write_text(
+        f"arrival,departure,energy_kwh,Lot,Priority\n{stay},A,0\n{stay},A,1\n{stay},B,0\n"
+    )
+    assert summary(capsys, "--group-limit", "lot:A=3", "--out", "out")["offline"]["peak_kw"] == pytest.approx(5)
+    assert pd.read_csv("out/prices.csv")["offline_shortfall_kwh"].tolist() == pytest.approx([2, 0, 0])
 
 
 def test_a_solvers_rounding_is_not_reported_as_a_gap(capsys):
@@ -81,6 +91,10 @@ def test_out_holds_tables_plots_and_skipped_rows(tmp_path, capsys):
         ("run day.csv --tariff 0,25", "0.25"),
         ("run day.csv --pv day.csv", "file of sessions"),
         ("run day.csv --site-limit -3", "--site-limit"),
+        ("run day.csv --demand-period day", "--demand-charge"),
+        ("run day.csv --group-limit A=3", "COLUMN:GROUP=KW"),
+        ("run day.csv --group-limit lot:A=3", "no column 'lot'"),
+        ("run day.csv --tariff 08:00=1,25:00=2", "HH:MM"),
         ("run day.csv --colour", "--colour"),
     ],
 )
@@ -101,7 +115,7 @@ def test_demo_credits_its_data(capsys):
 
 
 def test_check(capsys):
-    assert main(["check", "day.csv"]) == 0
+    assert main(["check", "day.csv", "--site-limit", "2.5", "--demand-charge", "3"]) == 0
     assert "Cross-check passed" in capsys.readouterr().out
 
 

@@ -1,6 +1,7 @@
 """Publishers' files, run whole."""
 
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,46 @@ def test_every_file_runs(real_data, capsys, name, usable, skipped, kwh):
     result = run(capsys, real_data / name, "--max-kw", 22)
     assert (result["sessions"], result["skipped"], round(result["energy_kwh"], 3)) == (usable, skipped, kwh)
     assert result["offline"]["cost"] < result["online"]["cost"] < result["uncontrolled"]["cost"]
+
+
+BILL = "--max-kw 7 --tz America/Los_Angeles --quadratic 0 --tariff 08:00=0.09,12:00=0.27,18:00=0.09,23:00=0.06"
+BILL += " --demand-charge 15.5 --demand-period month"
+
+
+def test_the_least_bill_of_a_whole_workplace(real_data, capsys):
+    offline = run(capsys, real_data / "acn_jpl.csv", *BILL.split())["offline"]
+    assert (round(offline["cost"], 4), round(offline["peak_kw"], 3), offline["solver"]) == (
+        18_852.8868,
+        125.638,
+        "explicit",
+    )
+
+
+def test_the_most_energy_under_a_limit(real_data, capsys):
+    result = run(capsys, real_data / "acn_jpl.csv", *BILL.split(), "--site-limit", 80)
+    assert round(result["energy_kwh"] - result["shortfall_kwh"], 3) == 80_997.082
+    assert (result["online"]["peak_kw"], result["online"]["solver"]) == (pytest.approx(80), "explicit")
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("acn_jpl.csv", 80),
+        ("acn_office.json", 10),
+        ("elaad_2019.csv", 25),
+        ("norway.csv", 15),
+        ("dundee_2018.csv", 40),
+        ("epfl.xlsx", 60),
+    ],
+)
+def test_every_file_runs_under_a_binding_limit_with_a_forecast(real_data, capsys, name, limit):
+    # The long files take minutes, so they run whole only under stress.
+    end = {"elaad_2019.csv": "2019-01-31", "norway.csv": "2019-04-30", "dundee_2018.csv": "2018-03-31"}.get(name)
+    period = ["--to", end] if end and "EVOPT_STRESS" not in os.environ else []
+    result = run(capsys, real_data / name, "--max-kw", 22, "--site-limit", limit, "--forecast", *period)
+    for policy in (result["online"], result["offline"]):
+        assert (policy["peak_kw"], policy["solver"]) == (pytest.approx(limit, rel=1e-9), "explicit")
+    assert result["online"]["shortfall_kwh"] >= result["offline"]["shortfall_kwh"] > 0
 
 
 def test_real_solar_and_prices_across_a_clock_change(real_data, capsys, tmp_path):

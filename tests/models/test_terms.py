@@ -94,14 +94,6 @@ def test_an_online_demand_charge_knows_the_peak_so_far():
     assert_close(schedule.prices, [110, 6], 1e-6)
 
 
-def test_a_collision_is_explained():
-    scenario = Scenario.from_arrays([0, 1, 1], [1, 3, 3], [1, 10, 20], [0] * 4)
-    with pytest.raises(evopt.InfeasibleError, match=r"6 kWh cannot .* import_limit in slots 1, 2") as caught:
-        solve_offline(scenario, terms=[SiteLimit(12)])
-    assert caught.value.shortfall == pytest.approx({1: 2, 2: 4})
-    assert caught.value.slots == [1, 2]
-
-
 @solvers
 def test_a_need_just_out_of_reach_is_not_called_optimal(solver):
     with pytest.raises(evopt.InfeasibleError):

@@ -145,3 +145,50 @@ def test_solver_trouble_is_an_error(arguments, message):
 def test_building_terms_imports_no_cvxpy():
     program = "import sys, evopt as e; e.SiteLimit(1), e.DemandCharge(1), e.V2G(); print('cvxpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"
+
+
+@pytest.mark.parametrize(
+    ("day", "hours"), [("2025-03-30", [1, 1, 3, 3]), ("2025-10-26", [1, 1, 2, 2, 3]), ("2025-06-02", [1, 1, 2, 3])]
+)
+def test_time_of_use_follows_the_clock_across_its_changes(day, hours):
+    start = pd.Timestamp(day, tz="Europe/Paris")
+    table = pd.DataFrame({"arrival": [start], "departure": [start + pd.Timedelta(hours=len(hours))], "energy_kwh": 0})
+    assert Scenario(table, evopt.time_of_use({"02:30": 3, "23:00": 1}), "1h").base_load.tolist() == hours
+
+
+def test_time_of_use_at_weekends():
+    table = pd.DataFrame(
+        {"arrival": [pd.Timestamp("2025-06-06")], "departure": [pd.Timestamp("2025-06-10")], "energy_kwh": 0}
+    )
+    pattern = evopt.time_of_use({"00:00": 1, "12:00": 2}, weekends={"00:00": 5})
+    assert Scenario(table, pattern, "12h").base_load.tolist() == [1, 2, 5, 5, 5, 5, 1, 2]
+
+
+@pytest.mark.parametrize("container", ["timestamp[ns][pyarrow]", object])
+def test_values_follow_their_times_in_any_index(container):
+    times = pd.date_range("2025-06-02 08:00", periods=2, freq="h")
+    table = pd.DataFrame({"arrival": times[:1], "departure": times[1:] + pd.Timedelta("1h"), "energy_kwh": 0})
+    assert Scenario(table, pd.Series([2, 1], pd.Index(times[::-1], dtype=container)), "1h").base_load.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: evopt.time_of_use({"24:00": 1}), "HH:MM"),
+        (lambda: evopt.time_of_use({"08:00": "dear"}), "must be a number"),
+        (lambda: evopt.SiteLimit(evopt.time_of_use({"08:00": -1})), "negative"),
+        (lambda: evopt.GroupLimit("feeder", 22), "map groups to kW"),
+        (lambda: evopt.GroupLimit("feeder", {"A": -1}), "feeder A must not be negative"),
+        (lambda: evopt.DemandCharge(1, "week"), "'month', 'day' or None"),
+        (lambda: solve_offline(evopt.commuting_scenario(), terms=[evopt.DemandCharge(1, "day")]), "clock times"),
+        (lambda: solve_offline(evopt.commuting_scenario(), terms=[evopt.GroupLimit("lot", {1: 2})]), "column 'lot'"),
+    ],
+)
+def test_a_bad_term_or_pattern_is_named(build, message):
+    with pytest.raises(evopt.InputError, match=message):
+        build()
+
+
+def test_a_group_that_holds_nobody_is_noted():
+    with pytest.warns(evopt.EvoptWarning, match="no session belongs to lot:1"):
+        solve_offline(Scenario(sessions().assign(lot="1")), terms=[evopt.GroupLimit("lot", {1: 2})])

@@ -1,0 +1,195 @@
+"""The explicit route with terms, against optimality conditions, plain CVXPY and finite differences.
+
+EVOPT_STRESS multiplies the number of random mixes.
+"""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import evopt
+from benchmarks.families import EVERYDAY, SITES, Size, instance
+from evopt import V2G, DemandCharge, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
+from tests.helpers import KINDS, assert_close, one_sided_derivatives
+from tests.mixes import plain_optimum, plain_shortfall, random_site
+from tests.online.test_procedure import replay
+
+pytestmark = pytest.mark.filterwarnings("ignore::evopt.EvoptWarning", "ignore:Solution may be inaccurate")
+STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
+UNSCALED = ["smooth", "degenerate", "unlimited"]
+
+
+def seeds(count):
+    return range(count * STRESS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_optimality_conditions(kind):
+    failed = {}
+    for seed in seeds(150):
+        schedule = random_site(seed, kind, *((40, 40) if seed % 10 == 0 else ())).solve()
+        if not (checked := schedule.verify(1e-9)).ok or "optimality" not in checked.residuals:
+            failed[seed] = checked
+    assert failed == {}
+
+
+@pytest.mark.parametrize("kind", UNSCALED)
+def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind):
+    for seed in seeds(10):
+        mix = random_site(seed, kind)
+        schedule = mix.solve()
+        served = mix.as_served(schedule)
+        cost, load = plain_optimum(served, flatten=True)
+        assert schedule.cost == pytest.approx(cost, rel=1e-8, abs=1e-7), seed
+        assert_close(schedule.total_load, load, 1e-5, scale=10)
+        assert_close(
+            schedule.shortfall, plain_shortfall(replace(served, case=mix.case)), 1e-5, scale=10 * mix.case.hours
+        )
+
+
+@pytest.mark.parametrize("kind", UNSCALED)
+def test_ranges_and_limit_prices_are_finite_differences_of_plain_cvxpy(kind):
+    for seed in seeds(8):
+        mix = random_site(seed, kind)
+        schedule = mix.solve()
+        served, row, step = mix.as_served(schedule), seed % len(mix.case.energy), 1e-4
+        scale = max(1, np.abs(schedule.duals.get("load", schedule.slot_prices)).max())
+        sides = one_sided_derivatives(served.case, row, lambda c, m=served: plain_optimum(replace(m, case=c))[0], step)
+        assert_close(schedule.price_range.iloc[row], sides, 1e-5, scale)
+        if mix.limits:
+            # The dearest one, and one at random, which is often a limit that is met but worth nothing.
+            prices = schedule.limit_prices.to_numpy()
+            slot, column = np.unravel_index(prices.argmax() if seed % 2 else seed % prices.size, prices.shape)
+            name, one = schedule.limit_prices.columns[column], np.arange(len(prices)) == slot
+            eased = (
+                replace(served, limits=served.limits | {name: served.limits[name] + k * step * one}) for k in range(3)
+            )
+            centre, near, far = (plain_optimum(each)[0] for each in eased)
+            assert_close(prices[slot, column], (3 * centre + far - 4 * near) / (2 * step), 1e-5, scale * mix.case.hours)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_replan_is_optimal_and_keeps_its_promises(kind):
+    for seed in seeds(6):
+        mix = random_site(seed, kind, 16, 16)
+        other = random_site(seed, kind, 16, 16).case
+        other = replace(
+            other, energy=other.energy * 0.7, arrival=np.minimum(other.arrival + 0.5, other.departure - 0.05)
+        )
+        known = other.scenario("allow").sessions.assign(count=seed % 3)
+        with_clock = mix.demand is not None and mix.demand[1] is not None
+        forecast = None if seed % 2 else Forecast.learning() if with_clock else Forecast.from_table(known)
+        live = mix.solve("auto", solve_online, forecast=forecast)
+        tolerance = 1e-9 if live.solver == "explicit" else 1e-6
+        assert live.verify(tolerance).ok, (seed, live.verify(tolerance))
+        for slot, plan in live.replans():
+            assert plan.verify(tolerance).ok, (seed, slot, plan.verify(tolerance))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_operator_replay_equals_solve_online_digit_for_digit(seed):
+    mix = random_site(seed, KINDS[seed % 2], 20, 12)
+    mix.demand = mix.demand and (mix.demand[0], None, mix.demand[2])
+    forecast = Forecast.from_scenarios([mix.scenario()]) if seed % 3 == 0 and not mix.v2g else None
+    whole = mix.solve("auto", solve_online, forecast=forecast)
+    operator, power = replay(mix.scenario(), cost=mix.cost(), terms=mix.terms(), forecast=forecast)
+    if whole.solver == "explicit":
+        np.testing.assert_array_equal(power, whole.power_matrix.toarray())
+    assert_close(operator.prices.sort_index(), whole.prices, 1e-9)
+    assert_close(operator.schedule().limit_prices, whole.limit_prices, 1e-9)
+
+
+@pytest.mark.parametrize("kind", UNSCALED)
+def test_row_order_does_not_matter(kind):
+    for seed in range(40):
+        mix = random_site(seed, kind, 20, 8)
+        order = np.random.default_rng(seed).permutation(len(mix.case.energy))
+        given, shuffled = mix.solve(), replace(mix, case=mix.case.rows(order)).solve()
+        np.testing.assert_array_equal(given.power_matrix.toarray()[order], shuffled.power_matrix.toarray())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_routes_agree_on_every_problem(seed):
+    mix = random_site(seed, UNSCALED[seed % 3])
+    report = evopt.cross_check(mix.scenario(), mix.cost(), terms=mix.terms())
+    assert report.ok, report
+
+
+@pytest.mark.parametrize("problem", SITES)
+@pytest.mark.parametrize("family", EVERYDAY)
+def test_large_sites(problem, family):
+    case = instance(problem, Size(family, 300, 96, 3), 1)
+    assert solve_offline(case.scenario(), case.cost(), "explicit", case.terms()).verify(1e-9).ok
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cost_that_is_not_quadratic(seed):
+    mix = random_site(seed)
+    mix.demand = mix.demand and (mix.demand[0], None, mix.demand[2])
+    own, other = (
+        solve_offline(mix.scenario(), evopt.Exponential(30), s, mix.terms()) for s in ("explicit", "CLARABEL")
+    )
+    assert own.verify(1e-9).ok
+    assert_close(own.total_load, other.total_load, 1e-6, scale=10)
+    assert_close(own.price_range, other.price_range, 1e-6)
+
+
+def test_duals_keep_the_solver_routes_names_and_shapes():
+    battery = {"max_discharge_kw": [3, 0], "initial_kwh": 2, "capacity_kwh": 9}
+    scenario = Scenario.from_arrays([0, 1], [3, 3], [4, 2], [6, 0, 1], max_kw=9, **battery)
+    terms = [SiteLimit(5, 9), DemandCharge(2), V2G()]
+    own, other = (solve_offline(scenario, Quadratic(b=[0, 3, 0]), s, terms) for s in ("auto", "CLARABEL"))
+    assert (own.solver, sorted(own.duals)) == ("explicit", sorted(other.duals))
+    for name, dual in other.duals.items():
+        assert own.duals[name].shape == dual.shape
+        assert_close(own.duals[name], dual, 1e-6, scale=10)
+
+
+class Doubled(SiteLimit):
+    def apply(self, plan):
+        SiteLimit(2 * self.import_kw).apply(plan)
+
+    check = evopt.Term.check
+
+
+PHASES = [GroupLimit("ab", {1: 3}), GroupLimit("bc", {1: 3})]
+
+
+@pytest.mark.parametrize("solve", [solve_offline, solve_online])
+@pytest.mark.parametrize(
+    ("terms", "reason"),
+    [
+        ([Doubled(3)], "the terms Doubled"),
+        ([V2G(wear_per_kwh=1)], "losses or wear"),
+        ([DemandCharge(1), DemandCharge(2)], "two demand charges"),
+        (PHASES, "groups that cross"),
+    ],
+)
+def test_what_is_no_flow_problem_goes_to_a_solver(solve, terms, reason):
+    scenario = Scenario.from_arrays([0] * 3, [2] * 3, 2, [0, 0], ab=[1, 1, 0], bc=[0, 1, 1])
+    schedule = solve(scenario, Quadratic(b=[0, 99]), terms=terms)
+    assert (schedule.solver, schedule.verify().ok) == ("CLARABEL", True)
+    assert_close(schedule.total_load, [5, 1] if terms is PHASES else [6, 0], 1e-6)
+    with pytest.raises(evopt.SolverError, match=reason):
+        solve(scenario, solver="explicit", terms=terms)
+
+
+def test_auto_with_options_still_means_clarabel():
+    assert (
+        solve_offline(Scenario.from_arrays([0], [2], [4], [0, 0]), terms=[SiteLimit(3)], max_iter=99).solver
+        == "CLARABEL"
+    )
+
+
+def test_terms_load_neither_cvxpy_nor_a_solver():
+    program = (
+        "import sys, evopt as e; s = e.commuting_scenario(); t = [e.SiteLimit(90), e.DemandCharge(9), e.V2G()];"
+        "e.solve_offline(s, terms=t).verify(); e.fairness(e.solve_online(s, terms=t[1:]));"
+        "e.plug_and_charge(s, terms=t);"
+        "print([name for name in ('cvxpy', 'highspy', 'scipy.optimize') if name in sys.modules])"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
