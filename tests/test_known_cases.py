@@ -183,7 +183,7 @@ def test_no_energy_is_burnt(solver, solve):
 @modes
 def test_export_dearer_than_import_is_refused(solver, solve):
     with pytest.raises(evopt.InputError, match=r"non-convex.*slots 1, 2"):
-        solve(one(1, [0] * 3), Quadratic(0, b=[3, 1, 1], sell=2), solver)
+        solve(one(1, [-1] * 3), Quadratic(0, b=[3, 1, 1], sell=2), solver)
 
 
 def on_the_clock(stays, **more):

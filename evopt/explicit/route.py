@@ -10,6 +10,7 @@ from evopt.explicit.filling import fill_alone
 from evopt.explicit.planning import count_entries, plan_rows
 from evopt.jit import announcing_compilation
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.task import Outcome, Task
 
 NAME = "explicit"
@@ -32,6 +33,8 @@ def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, c
     """Turn the cost into what a kernel plans on, and its levels back into prices."""
     base, slot_hours = task.base, task.slot_hours
     shifted, tariff = base, _NO_TARIFF
+    if curve.dearer is not None:
+        refuse_dearer_export(curve, task, lambda: base, {})
     if isinstance(curve, QuadraticCurve):
         if curve.a == 0:
             tariff = np.full(len(base), curve.b)

@@ -19,6 +19,7 @@ def add_built_in(term: BuiltIn, plan: Plan, draft: Draft, task: Task) -> None:
         _add_demand_charge(term, plan, draft, task)
     elif isinstance(term, V2G):
         add_v2g(term, plan, task)
+        draft.efficiency *= term.efficiency
     else:
         draft.limit_terms.append(term)
 

@@ -5,37 +5,31 @@ stationarity intact (JᵀΔ = 0) and makes no inequality's dual negative. Other 
 is settled by equations of one or two unknowns; small linear programs range over what is left.
 """
 
-from collections.abc import Sequence
-
-import cvxpy as cp
 import highspy
 import numpy as np
-from cvxpy.constraints import Equality
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import SolverError
 from evopt.jit import announcing_compilation, kernel
-from evopt.models.program import dual, is_linear, values
+from evopt.models.highs import new_program
+from evopt.models.system import Solution, System
 
 _CANCELLED = 1e-10  # a sum this small beside its terms is zero
 
 
-def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint], dual_unit: float) -> Floats:
-    """The least and the greatest change of each dual of the linear constraints `wanted`, in `dual_unit`s."""
-    linear = [constraint for constraint in (*wanted, *others) if constraint.size and is_linear(constraint)]
-    slack = -np.concatenate([values(constraint.expr) for constraint in linear])
-    duals = np.concatenate([dual(constraint) for constraint in linear]) / dual_unit
-    equal = np.concatenate([np.full(c.size, isinstance(c, Equality)) for c in linear])
-    blur = max(1e-7, 10 * np.where(equal, np.abs(slack), -slack).max())
-    binding = equal | (slack <= np.maximum(duals, blur))
-    floor = np.where(equal, -np.inf, -np.maximum(duals, 0))[binding]
-    rows = sum(constraint.size for constraint in wanted)
-    places = np.flatnonzero(binding[:rows])
-    targets = len(places)
+def dual_moves(system: System, solution: Solution, wanted: Ints) -> Floats:
+    """The least and the greatest change of the duals of the rows `wanted`."""
+    slack = system.rhs - system.rows @ solution.x
+    blur = max(1e-7, 10 * np.where(system.equal, np.abs(slack), -slack).max())
+    binding = system.equal | (slack <= np.maximum(np.minimum(solution.y, 1e-4), blur))
+    places = np.flatnonzero(binding[wanted])
+    targets, binding[wanted] = len(places), False
+    rows = np.append(wanted[places], np.flatnonzero(binding))
+    floor = np.where(system.equal, -np.inf, -np.maximum(solution.y, 0))[rows]
 
-    matrix, lower, upper = _fold_lone_duals(_transposed_jacobian(linear)[:, binding], floor, targets)
+    matrix, lower, upper = _fold_lone_duals(system.rows[rows].T, floor, targets)
     equations = lower == upper
     root, factor = announcing_compilation(_eliminate)(
         matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, equations, matrix.shape[1]
@@ -47,28 +41,9 @@ def dual_moves(wanted: Sequence[cp.Constraint], others: Sequence[cp.Constraint],
 
     moving = np.flatnonzero(factor[:targets])
     extremes = _extremes(reduced, lower, upper, np.unique(root[moving]))
-    moves = np.zeros((2, rows))
+    moves = np.zeros((2, len(wanted)))
     moves[:, places[moving]] = np.sort(extremes[:, root[moving]] * factor[moving], axis=0)
     return moves
-
-
-def _transposed_jacobian(constraints: Sequence[cp.Constraint]) -> sparse.csc_array:
-    """One row per variable and one column per constraint row."""
-    offsets: dict[int, int] = {}
-    rows, columns, data, height, width = [], [], [], 0, 0
-    for constraint in constraints:
-        for variable, gradient in constraint.expr.grad.items():
-            if variable.id not in offsets:
-                offsets[variable.id], height = height, height + variable.size
-            block = sparse.coo_array(gradient if sparse.issparse(gradient) else np.atleast_2d(gradient))
-            rows.append(block.row + offsets[variable.id])
-            columns.append(block.col + width)
-            data.append(block.data)
-        width += constraint.size
-    places = np.concatenate(rows), np.concatenate(columns)
-    matrix = sparse.csc_array((np.concatenate(data), places), shape=(height, width))
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _fold_lone_duals(matrix: sparse.csc_array, floor: Floats, targets: int) -> tuple[sparse.csr_array, Floats, Floats]:
@@ -169,12 +144,10 @@ def _extremes(matrix: sparse.csr_array, lower: Floats, upper: Floats, wanted: In
 
 
 def _linear_program(matrix: sparse.csr_array, lower: Floats, upper: Floats, box: Floats) -> highspy.Highs:
-    program = highspy.Highs()
+    program = new_program(matrix, lower, upper, box[0], box[1])
     # Only the objective changes between solves, which suits the primal simplex from the last basis.
-    for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
+    for option, value in (("presolve", "off"), ("simplex_strategy", 4), ("primal_feasibility_tolerance", 1e-7)):
         program.setOptionValue(option, value)
-    program.addVars(matrix.shape[1], box[0], box[1])
-    program.addRows(matrix.shape[0], lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return program
 
 

@@ -1,39 +1,29 @@
-"""The set of all optima of a solved problem, on which a second objective can break ties."""
+"""The set of all optima of a solved system, on which a second objective can break ties."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import Inequality
 
-from evopt.models.program import dual, is_linear, values
+from evopt.models.system import Objective, Solution, System
 
 _PRICELESS = 1e-8  # a normalised dual below this is rounding
 
 
-def optimal_face(problem: cp.Problem) -> list[cp.Constraint]:
-    """Constraints that hold exactly at the optima: a row with a price stays tight.
-
-    Rows are held where the solver left them, so that its rounding cannot make the set empty.
-    """
-    face = list(_pin_curved(problem.objective.expr))
-    for constraint in problem.constraints:
-        if not constraint.size:
-            continue
-        if not is_linear(constraint):
-            face.append(constraint)
-            for side in constraint.args if has_price(constraint) else ():
-                cone = not isinstance(constraint, Inequality) and not side.is_constant()
-                face += [side == side.value] if cone else _pin_curved(side)
-            continue
-        rows, now = cp.vec(constraint.expr, order="F"), values(constraint.expr)
-        tight = isinstance(constraint, Equality) | (dual(constraint) > np.maximum(-now, _PRICELESS))
-        if tight.any():
-            face.append(rows[np.flatnonzero(tight)] == now[tight])
-        if not tight.all():
-            face.append(rows[np.flatnonzero(~tight)] <= np.maximum(now[~tight], 0))
-    return face
+def optimal_face(system: System, objective: Objective, solution: Solution) -> System:
+    """A row with a price stays tight. The objective must have no quadratic part."""
+    slack = system.rhs - system.rows @ solution.x
+    face = system.held_at(solution.x, solution.y > np.maximum(slack, max(_PRICELESS, min(3 * solution.error, 1e-5))))
+    system.write_values(solution.x)
+    pins = [] if objective.curved is None else list(_pin_curved(objective.curved))
+    for constraint in filter(has_price, system.curved):
+        for side in constraint.args:
+            cone = not isinstance(constraint, Inequality) and not side.is_constant()
+            pins += [side == side.value] if cone else _pin_curved(side)
+    return replace(face, curved=(*system.curved, *pins))
 
 
 def has_price(constraint: cp.Constraint) -> bool:

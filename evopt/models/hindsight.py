@@ -8,7 +8,7 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.models.drafting import apply_terms, new_plan
 from evopt.models.plan import Draft, Plan
-from evopt.models.solvers import auxiliary
+from evopt.models.solvers import SIDE_SOLVER
 from evopt.problem.limits import gave_way
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
@@ -38,7 +38,7 @@ def least_cost(task: Task, term: Term, power: Floats) -> float:
     apply_terms([term], plan, draft, task)
     rules = [named.kept() for named in draft.constraints.values() if named.constraint.variables()]
     problem = cp.Problem(cp.Minimize(sum(draft.costs)), rules)
-    auxiliary(problem).run(problem)
+    SIDE_SOLVER.run(problem, {})
     return float(problem.value)
 
 

@@ -53,6 +53,7 @@ class Draft:
     limit_terms: list[BuiltIn] = field(default_factory=list)
     limits: dict[str, Limit] = field(default_factory=dict)
     demand_charges: int = 0
+    efficiency: float = 1.0  # of charging
 
 
 def comparison(constraint: cp.Constraint, expression: Any) -> cp.Constraint:

@@ -11,9 +11,13 @@ import pandas as pd
 from evopt.arrays import Ints, Numbers
 from evopt.errors import InputError, SolverError
 from evopt.models import route
+from evopt.models.affine import Reader
 from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
+from evopt.models.reading import ranged_prices, read_outcome
+from evopt.models.shortfall import settle_needs
 from evopt.models.solvers import Solver, breach
+from evopt.models.system import System
 from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
@@ -37,7 +41,7 @@ class _Model:
 
     def _build(self, task: Task) -> None:
         program = Program(task, self._curve, self._terms)
-        self._program, self._served = program, route.servable(program)
+        self._program, self._served = program, settle_needs(program)[0] if self._terms else task.fleet.need
         self._repairs: list[cp.Constraint] = []
         self._problem: cp.Problem | None = None
         self._solved: tuple[Any, Schedule] | None = None
@@ -98,7 +102,8 @@ class _Model:
         chosen = Solver.named(solver, options)
         settled = [(parameter, parameter.value) for parameter in (self._program.need, *self._program.given)]
         try:
-            outcome = route.solve(self._program, self._served, chosen, reusable=True)
+            self._program.forget_matrices()
+            outcome = route.solve(self._program, chosen, reusable=True)
         finally:
             for parameter, value in settled:  # a repair may have changed them
                 parameter.value = value
@@ -130,13 +135,14 @@ class _Model:
                 "`constraints` now rules that out, so build your problem from it and solve again"
             )
         rules = self.constraints if problem is None else problem.constraints
-        prices = route.read_prices(program, rules, 1.0, embedded=True)
+        system = System.of([*{rule.id: rule for rule in (*self.constraints, *rules)}.values()], Reader())
+        prices = ranged_prices(program, system, system.read(), 1.0)
         own = problem is not None and problem is self._problem and not self._repairs
         caveats = [] if own else ["read from a larger problem: `cost` leaves out what was added to the model"]
         if self._repairs:
             caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
         name = "external" if problem is None else problem.solver_stats.solver_name
-        outcome = route.read_outcome(program, self._served, prices, name, caveats)
+        outcome = read_outcome(program, self._served, prices, name, caveats)
         return self._schedule(outcome)
 
     def _schedule(self, outcome: Outcome) -> Schedule:

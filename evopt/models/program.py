@@ -5,6 +5,8 @@ whatever the user's are.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -16,10 +18,13 @@ from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as PIECE
 
 from evopt.arrays import Floats
 from evopt.errors import InputError
+from evopt.models.affine import Reader, values
 from evopt.models.drafting import apply_terms, new_plan
 from evopt.models.plan import OUT_OF_REACH, Named, comparison
+from evopt.models.system import Objective, System, dual
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.incidence import summing
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
 
@@ -41,10 +46,6 @@ def units(task: Task, curve: Curve) -> tuple[float, float]:
         loads = (task.base, np.array([loads[1].mean()]), task.base)
     unit_price = max(float(np.abs(curve.slope(load)).max(initial=0.0)) for load in loads)
     return unit_kw, unit_price or 1.0
-
-
-def is_linear(constraint: cp.Constraint) -> bool:
-    return isinstance(constraint, Equality | Inequality) and bool(constraint.expr.is_affine())
 
 
 class _Epigraphs(Canonicalization):
@@ -79,12 +80,12 @@ class Program:
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
-        self.ease = cp.Parameter(name="ease", value=0.0)  # by which inequalities give way, if a solver needs room
         self.load(task)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
         self.plan, self.draft = new_plan(task, self.power, self.total_load, self.unit_kw)
         apply_terms(terms, self.plan, self.draft, task)
+        refuse_dearer_export(curve, task, lambda: task.total_load(self.plan.min_kw), self.draft.limits)
         self.gain = self.share
         for loss in self.draft.losses:
             self.gain = self.gain - loss / self.unit_kw
@@ -95,14 +96,20 @@ class Program:
         if not lean:
             self._add_bounds()
         self.named = {name: self._add_named(named) for name, named in self.draft.constraints.items()}
-        self.term_cost: Any = sum(self._made_linear(cost) for cost in self.draft.costs)
+        self._costs = [self._made_linear(cost) for cost in self.draft.costs]
+        self.term_cost: Any = sum(self._costs)
         self.given = [cp.Parameter(slots, value=np.zeros(slots)) for _ in self.draft.concessions]
         self.holds = [c.give == given for c, given in zip(self.draft.concessions, self.given, strict=True)]
-        self.variable_cost = self._site_cost() + self.term_cost
+        self._site_slope, self.site_bend = self._site_cost()
+        self.variable_cost = self._site_slope + self.site_bend + self.term_cost
         self._add_sign_rules()
         self.objective = self.variable_cost + self._fixed_cost
         self.unit_cost = self.unit_kw * self.unit_price * task.slot_hours
-        self.problem = cp.Problem(cp.Minimize(self.variable_cost / self.unit_cost), self.constraints)
+        self._system: tuple[tuple[Any, ...], System] | None = None
+
+    @cached_property
+    def problem(self) -> cp.Problem:
+        return cp.Problem(cp.Minimize(self.variable_cost / self.unit_cost), self.constraints)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -112,6 +119,7 @@ class Program:
         """Set the needs and base load, for the stays this program was built on."""
         self.task, curve = task, self.curve
         need = task.fleet.need / task.slot_hours
+        refuse_dearer_export(curve, task, lambda: task.base, {})
         if not self.terms:
             # Rounding in an earlier plan may leave a vehicle at full power a trace more than it can take.
             need = np.minimum(need, task.per_session(task.power_limits()))
@@ -122,6 +130,40 @@ class Program:
             smooth = QuadraticCurve(curve.a, curve.b)
             self._fixed_cost.value = task.slot_hours * smooth.total(task.base)
             self._slope.value = smooth.slope(task.base)
+
+    def reach_kwh(self) -> Floats:
+        """The most that each session could gain if it were alone."""
+        return self.task.per_session(self.plan.max_kw) * (self.draft.efficiency * self.task.slot_hours)
+
+    def system(self, repairs: Sequence[cp.Constraint] = ()) -> System:
+        """The constraints as matrices, at the present needs. Columns keep their places whatever the `repairs`."""
+        if self._system is None or self._system[0] != tuple(rule.id for rule in repairs):
+            reader = Reader()
+            for variable in (self.share, self.charging, *self.variable_cost.variables()):
+                reader.columns(variable)
+            self._system = tuple(rule.id for rule in repairs), System.of([*self.constraints, *repairs], reader)
+            self._read_at = {parameter.id: values(parameter) for parameter in (self.need, *self.given)}
+        system = self._system[1]
+        rhs = system.rhs.copy()
+        for constraint, parameter in zip([self.energy, *self.holds], [self.need, *self.given], strict=True):
+            rhs[system.rows_of(constraint)] += values(parameter) - self._read_at[parameter.id]
+        return replace(system, rhs=rhs)
+
+    def goal(self, system: System) -> Objective:
+        """The normalised cost on the system's columns. A site's cost that is not quadratic is left out."""
+        reader, curvature = Reader(), np.zeros(system.width)
+        for variable, _ in system.variables.values():
+            reader.columns(variable)
+        straight = reader.form(self._site_slope + sum(cost for cost in self._costs if cost.is_affine()))
+        if isinstance(self.curve, QuadraticCurve):
+            curvature[system.columns_of(self.charging)] = 2 * self.curve.a * self.unit_kw / self.unit_price
+        curved = [cost for cost in self._costs if not cost.is_affine()]
+        slope = np.bincount(straight.column, straight.weight, system.width) / self.unit_cost
+        return Objective(curvature, slope, sum(curved) / self.unit_cost if curved else None)
+
+    def forget_matrices(self) -> None:
+        """A term's own parameters may have changed."""
+        self._system = None
 
     def read_power(self) -> Floats:
         """The solver's power in kW, with its rounding about 0 and past the bounds removed."""
@@ -146,24 +188,23 @@ class Program:
                 duals[name][named.where] = kept
         return duals
 
-    def _site_cost(self) -> Any:
+    def _site_cost(self) -> tuple[Any, Any]:
+        """Its affine part, and the rest."""
         curve, hours = self.curve, self.task.slot_hours
         if isinstance(curve, SmoothCurve):
             cost = cp.sum(curve.cost.expression(self.total_load))
             if not cost.is_convex():
                 raise InputError("the cost's expression is non-convex by CVXPY's DCP rules; rewrite it")
-            return hours * cost
+            return cp.Constant(0.0), hours * cost
         # Expanded about the base load, whose own cost would otherwise swamp the solver's relative gap.
         cost = (hours * self.unit_kw) * (self._slope @ self.charging)
-        if curve.a:
-            cost += (hours * curve.a * self.unit_kw**2) * cp.sum_squares(self.charging)
         if curve.spread is not None:
             dearer = np.flatnonzero(curve.spread)
             if len(dearer):
                 export = cp.Variable(len(dearer), name="export")
                 self.rules += [export >= 0, export >= -self.total_load[dearer] / self.unit_kw]
                 cost += (hours * self.unit_kw * curve.spread[dearer]) @ export
-        return cost
+        return cost, (hours * curve.a * self.unit_kw**2) * cp.sum_squares(self.charging) if curve.a else 0.0
 
     def _scaled_bound(self, kw: Floats) -> Floats:
         """A huge number that stands for "no limit" becomes infinite, as it would wreck a solver's scaling."""
@@ -175,13 +216,13 @@ class Program:
             finite = np.isfinite(bound)
             if finite.any():
                 share = self.share if finite.all() else self.share[np.flatnonzero(finite)]
-                self.rules.append(sign * share <= sign * bound[finite] + self.ease)
+                self.rules.append(sign * share <= sign * bound[finite])
 
     def _add_named(self, named: Named) -> Named:
         constraint = named.kept()
         if isinstance(constraint, Equality | Inequality):
             rows = self._made_linear(constraint.expr) / self.unit_kw
-            constraint = rows == 0 if isinstance(constraint, Equality) else rows <= self.ease
+            constraint = rows == 0 if isinstance(constraint, Equality) else rows <= 0
         self.rules.append(constraint)
         return Named(constraint, named.where)
 
@@ -203,11 +244,3 @@ class Program:
             for sign, bound in ((-1, lower), (1, upper)):
                 if isinstance(bound, cp.Expression) or np.isfinite(bound).all():
                     self.rules.append(sign * (variable - bound) <= 0)
-
-
-def values(expression: Any) -> Floats:
-    return np.ravel(np.asarray(expression.value, dtype=float), order="F") if expression.size else np.empty(0)
-
-
-def dual(constraint: cp.Constraint) -> Floats:
-    return np.ravel(np.asarray(constraint.dual_value, dtype=float), order="F") if constraint.size else np.empty(0)

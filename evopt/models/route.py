@@ -1,69 +1,55 @@
 """Tasks in, outcomes out: the solver route from first solve to prices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.errors import InfeasibleError, SolverError
-from evopt.models.dual_range import dual_moves
-from evopt.models.face import optimal_face
+from evopt.errors import InfeasibleError
+from evopt.models import optimum
+from evopt.models.affine import values
+from evopt.models.minimising import at_first_attempt, minimise
 from evopt.models.plan import comparison
-from evopt.models.program import Program, is_linear, values
+from evopt.models.program import Program
+from evopt.models.reading import Prices, ranged_prices, read_outcome, unique_prices
 from evopt.models.shortfall import conceded, settle_needs
-from evopt.models.solvers import NotOptimal, Solver
-from evopt.problem.costs import Curve, SmoothCurve
-from evopt.problem.limits import reverse_name
+from evopt.models.solvers import Solver
+from evopt.models.system import Solution, System, dual, is_linear
+from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import Term
-from evopt.results.cheapest_slots import merit_order
 
 _REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
-_NEWTON_STEPS = 40
-_EASES = (0.0, 1e-10, 1e-9, 1e-8)  # of a typical vehicle's power
-
-
-@dataclass(frozen=True)
-class Prices:
-    duals: dict[str, Floats]
-    low: Floats
-    high: Floats
-    by_slot: Floats
-    limits: dict[str, Floats]
 
 
 def plan(task: Task, curve: Curve, terms: Sequence[Term], solver: Solver) -> Outcome:
     if not task.stop:
         return Outcome.empty(solver.name)
-    lean = not terms and not curve.has_kinks and not curve.is_linear
-    program = Program(task, curve, terms, lean=lean)
-    return solve(program, servable(program), solver)
+    return solve(Program(task, curve, terms, lean=_is_plain(curve, terms)), solver)
 
 
-def servable(program: Program) -> Floats:
-    return settle_needs(program) if program.terms else program.task.fleet.need
-
-
-def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = False) -> Outcome:
-    problem, repairs, resettled = program.problem, list[cp.Constraint](), False
-    _run(program, problem, solver, reusable)
-    cost = bound = float(problem.objective.value)
-    prices = relaxed_prices = read_prices(program, problem.constraints, program.unit_cost)
+def solve(program: Program, solver: Solver, *, reusable: bool = False) -> Outcome:
+    """A `reusable` program keeps its compiled form for new parameters."""
+    if _is_plain(program.curve, program.terms):
+        return _solve_plain(program, solver, reusable)
+    repairs: list[cp.Constraint] = []
+    served, system, solution = _cheapest(program, solver, repairs)
+    prices, seconds, resettled = _prices(program, system, solution), solution.seconds, False
+    cost = bound = _cost(program) if program.draft.repairs else 0.0
     while True:
         if program.curve.is_linear:
-            solver.run(cp.Problem(_roughness(program), optimal_face(problem)))
+            solution = optimum.flattest(program, system, solution, solver)
+            system.write_values(solution.x)
         if not (more := needed_repairs(program)):
             break
         repairs += more
         # The relaxed model may have met a limit only by what the repairs now rule out.
         before = served, conceded(program)
-        served = _settle_repaired(program, repairs)
+        served, system, solution = _cheapest(program, solver, repairs)
         resettled |= conceded(program) != before[1] or not np.allclose(served, before[0], rtol=1e-6, atol=0)
-        problem = cp.Problem(problem.objective, program.constraints + repairs)
-        _run(program, problem, solver, False)
-        cost, prices = float(problem.objective.value), read_prices(program, problem.constraints, program.unit_cost)
+        cost = _cost(program)
     caveats = []
     if resettled or cost - bound > 1e-8 * max(1.0, abs(bound)):
         better = (
@@ -72,17 +58,10 @@ def solve(program: Program, served: Floats, solver: Solver, *, reusable: bool = 
             else f"cost up to {(cost - bound) * program.unit_cost:.6g} less"
         )
         caveats = [f"optimality is unproven: {_REPAIRED}, and a better schedule may {better}"]
-    outcome = read_outcome(program, served, prices if caveats else relaxed_prices, solver.name, caveats)
-    outcome.solver_seconds = getattr(program.problem.solver_stats, "solve_time", None) or np.nan
+        prices = _prices(program, system, solution)
+    outcome = read_outcome(program, served, prices, solver.name, caveats)
+    outcome.solver_seconds, outcome.error = seconds, solution.error
     return outcome
-
-
-def _settle_repaired(program: Program, repairs: list[cp.Constraint]) -> Floats:
-    try:
-        return settle_needs(program, repairs)
-    except InfeasibleError as error:
-        reason = f"This is after {_REPAIRED}; another repair might be feasible"
-        raise InfeasibleError(f"{error}. {reason}", error.shortfall, error.slots) from None
 
 
 def needed_repairs(program: Program) -> list[cp.Constraint]:
@@ -90,103 +69,74 @@ def needed_repairs(program: Program) -> list[cp.Constraint]:
     return [comparison(rule, rule.expr / program.unit_kw) if is_linear(rule) else rule for rule in rules]
 
 
-def read_prices(
-    program: Program, constraints: Sequence[cp.Constraint], unit_cost: float, *, embedded: bool = False
-) -> Prices:
-    """Prices from the duals of a solve whose objective was divided by `unit_cost`."""
-    task, duals = program.task, program.read_duals(unit_cost)
-    if not (program.terms or embedded or program.curve.has_kinks):
-        # The slot duals are then unique, and they alone pin down each session's range.
-        low, high, _ = merit_order(task, duals["load"], program.plan.max_kw, task.fleet.need)
-        return Prices(duals, low, high, duals["load"], {})
-    rows = {
-        (name, own): program.named[own]
-        for name in program.draft.limits
-        for own in (name, reverse_name(name))
-        if own in program.named
-    }
-    wanted = (program.energy, program.balance, *(named.constraint for named in rows.values()))
-    others = [rule for rule in constraints if all(rule is not own for own in wanted)]
-    moves = program.unit_price * dual_moves(wanted, others, program.unit_cost / unit_cost)
-    by_session, by_slot, *by_limit = np.split(moves, np.cumsum([rule.size for rule in wanted])[:-1], axis=1)
-    high, low = duals["energy"] - by_session
-    last, following = duals["load"] + by_slot
-    limits = {name: np.zeros(len(task.base)) for name in program.draft.limits}
-    for ((name, own), named), (fall, _) in zip(rows.items(), by_limit, strict=True):
-        limits[name][named.where] += np.maximum(duals[own][named.where] + task.slot_hours * fall, 0.0)
-    return Prices(duals, low, high, np.where(np.isfinite(last), last, following), limits)
+def _is_plain(curve: Curve, terms: Sequence[Term]) -> bool:
+    return not terms and isinstance(curve, QuadraticCurve) and not curve.has_kinks and not curve.is_linear
 
 
-def read_outcome(program: Program, served: Floats, prices: Prices, solver: str, caveats: list[str]) -> Outcome:
-    """`caveats` are reasons why the answer is not known to be the optimum of the task."""
-    task, draft = program.task, program.draft
-    power = program.read_power()
-    load = task.total_load(power)
-    cost = task.slot_hours * program.curve.total(load) + (float(program.term_cost.value) if draft.costs else 0.0)
-    gain = power + program.unit_kw * values(program.gain - program.share) if program.terms else None
-    return Outcome(
-        solver,
-        power,
-        load,
-        served,
-        prices.low,
-        task.fleet.capped(prices.high),
-        prices.by_slot,
-        cost,
-        gain,
-        prices.duals,
-        prices.limits,
-        tuple(draft.notes),
-        (*conceded(program), *caveats),
-        not caveats,
+def _solve_plain(program: Program, solver: Solver, reusable: bool) -> Outcome:
+    """The paper's own problems go to the solver as they are written."""
+    problem, layout, most = program.problem, program.task.layout, program.plan.max_kw / program.unit_kw
+    parts = [program.share, program.charging, *(rule.dual_variables[0] for rule in problem.constraints)]
+    reuse = {"ignore_dpp": not problem.is_dpp(), "warm_start": True} if reusable else {}
+
+    def attempt(options: dict[str, Any]) -> tuple[str, float, tuple[float, list[Any]]]:
+        status, answered = solver.run(problem, reuse | options)
+        reuse.pop("warm_start", None)
+        if not answered:
+            return status, np.inf, (np.inf, [])
+        share, price = values(program.share), dual(program.balance)
+        need, regret = values(program.need), price[layout.slot] + dual(program.energy)[layout.session]
+        marginal = program.curve.slope(program.task.total_load(program.unit_kw * share)) / program.unit_price
+        missed = (program.task.per_session(share) - need) / (1 + 1e-3 * need)
+        wrong = np.concatenate([missed, price - marginal, share - np.clip(share - regret, 0, most)])
+        error = float(np.nan_to_num(np.abs(wrong), nan=np.inf).max())
+        return status, error, (error, [part.value for part in parts])
+
+    error, best = solver.best(attempt)
+    for part, value in zip(parts, best, strict=True):
+        part.save_value(value)
+    outcome = read_outcome(program, program.task.fleet.need, unique_prices(program), solver.name, [])
+    outcome.solver_seconds, outcome.error = problem.solver_stats.solve_time or np.nan, error
+    return outcome
+
+
+def _cheapest(program: Program, solver: Solver, repairs: list[cp.Constraint]) -> tuple[Floats, System, Solution]:
+    """What each session is served, and the optimum for that. It is left in the program's variables and duals."""
+    fleet, smooth = program.task.fleet, isinstance(program.curve, SmoothCurve)
+    served, feasible, system, solution = fleet.need, None, program.system(repairs), None
+    if program.terms:
+        # Usually all can be served, which the solve itself proves. After a shortfall it has little chance to.
+        hopeful = not smooth and (fleet.delivered + fleet.need >= fleet.energy * (1 - 1e-6))[fleet.delivered != 0].all()
+        if hopeful and np.array_equal(values(program.need), fleet.need / program.task.slot_hours / program.unit_kw):
+            solution = at_first_attempt(system, program.goal(system), solver)
+        if solution is None:
+            served, feasible = _settled(program, repairs)
+            system = program.system(repairs)
+    if smooth:
+        solution = optimum.by_newton_steps(program, system, solver, feasible)
+    solution = optimum.refined(
+        program, system, solution or minimise(system, program.goal(system), solver, feasible), solver
     )
+    system.write_values(solution.x)
+    system.write_duals(solution.y)
+    return served, system, solution
 
 
-def _run(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
-    if not isinstance(program.curve, SmoothCurve):
-        _run_with_room(program, problem, solver, reusable)
-        return
-    # Duals of power and exponential cones are good to about 1e-5. Newton steps, each a QP, bring them to 1e-9.
+def _settled(program: Program, repairs: list[cp.Constraint]) -> tuple[Floats, Floats]:
     try:
-        solver.run(problem, reusable=reusable, rough=True)
-    except NotOptimal:
-        # A steep f can put numbers in the cones that no scaling here reaches. The flattest load is a fair start.
-        _run_with_room(program, cp.Problem(_roughness(program), problem.constraints), solver, False)
-    for _ in range(_NEWTON_STEPS):
-        before = values(program.total_load)
-        _run_with_room(program, cp.Problem(_local_model(program, before), problem.constraints), solver, False)
-        after = values(program.total_load)
-        if np.abs(program.curve.slope(after) - program.curve.slope(before)).max() <= 1e-6 * program.unit_price:
-            return
-    raise SolverError("the prices did not settle; check that the cost's derivative is that of its expression")
+        return settle_needs(program, repairs)
+    except InfeasibleError as error:
+        if not repairs:
+            raise
+        reason = f"This is after {_REPAIRED}; another repair might be feasible"
+        raise InfeasibleError(f"{error}. {reason}", error.shortfall, error.slots) from None
 
 
-def _local_model(program: Program, load: Floats) -> cp.Minimize:
-    """The objective with f replaced by its second-order expansion at `load`."""
-    slope, step = program.curve.slope, 1e-4 * program.unit_kw
-    curvature = (slope(load + step) - slope(load - step)) / (2 * step) * program.unit_kw / program.unit_price
-    move = program.charging - values(program.charging)
-    bend = cp.sum_squares(cp.multiply(np.sqrt(np.maximum(curvature, 1e-6) / 2), move))
-    return cp.Minimize(slope(load) / program.unit_price @ move + bend + program.term_cost / program.unit_cost)
+def _prices(program: Program, system: System, solution: Solution) -> Prices:
+    if program.terms or program.curve.has_kinks:
+        return ranged_prices(program, system, solution, program.unit_cost)
+    return unique_prices(program)
 
 
-def _run_with_room(program: Program, problem: cp.Problem, solver: Solver, reusable: bool) -> None:
-    """Needs cut to what a limit allows leave the feasible set no interior, which can defeat a solver."""
-    eases = _EASES if program.terms else _EASES[:1]
-    for ease in eases:
-        program.ease.value = ease
-        try:
-            solver.run(problem, reusable=reusable)
-            return
-        except NotOptimal:
-            if ease == eases[-1]:
-                raise
-
-
-def _roughness(program: Program) -> cp.Minimize:
-    """Σ total load², less a constant and scaled."""
-    base = program.task.base / program.unit_kw
-    if not program.terms:
-        base = base - base.mean()  # the energy drawn is fixed, so the mean level does not matter
-    size = 1 + np.abs(base).max() + np.abs(values(program.need)).sum() / len(base)
-    return cp.Minimize((cp.sum_squares(program.charging) + 2 * base @ program.charging) / size)
+def _cost(program: Program) -> float:
+    return float(program.variable_cost.value) / program.unit_cost

@@ -1,71 +1,66 @@
-"""How much each session can be given once terms couple them, settled before any cost is minimised.
-
-Solvers call a need slightly beyond reach "optimal", so this is never left to the main solve.
-"""
+"""How much each session can be given once terms couple them, settled before any cost is minimised."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from evopt.arrays import Bools, Floats
-from evopt.errors import InfeasibleError, listing
+from evopt.arrays import Bools, Floats, Ints
+from evopt.errors import listing
+from evopt.models.affine import values
 from evopt.models.face import has_price, optimal_face
-from evopt.models.program import Program, dual, values
-from evopt.models.solvers import NotOptimal, auxiliary
+from evopt.models.highs import Vertices
+from evopt.models.minimising import minimise
+from evopt.models.program import Program
+from evopt.models.solvers import SIDE_SOLVER, NotOptimal
+from evopt.models.system import Objective, Solution, System, linear
 from evopt.problem.limits import gave_way
 from evopt.problem.task import NEW, PROMISED
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _ROUNDING = 1e-7  # in the program's units
+_INHERITED = 1e-5  # what the rounding of the last plan may have left in a promise
 
 
-def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> Floats:
-    """Lower the program's needs to what can be delivered, and return the kWh that each session is served.
+def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> tuple[Floats, Floats]:
+    """Lower the program's needs to what can be delivered. Returns each session's kWh, and a feasible point.
 
-    Limits come first, then promises, then newcomers, then expected arrivals. Each rank gets the most that is
-    possible in all. Within it, Σ missing²/need is least, so sessions that compete miss the same fraction.
+    Limits come first, then promises, then newcomers, then expected arrivals, each by priority. Each of those gets
+    the most that is possible in all. Within it, Σ missing²/need is least, so that rivals miss the same fraction.
     """
     task, rank = program.task, program.task.fleet.rank
     unit_kwh = program.unit_kw * task.slot_hours
-    need = task.fleet.need / unit_kwh
-    # A promise gives way only by the rounding that the last plan left in it, unless a departure has undone it.
     firm = (rank == PROMISED) & (not task.disrupted)
-    least = np.where(rank == PROMISED, -10 * _ROUNDING, 0.0)
-    most = np.where(firm, -least, np.maximum(need, -least))
-    program.ease.value = 0.0
-    search = _Search(program, need, least, most, list(repairs))
-    missing = search.first_feasible()
-    if np.abs(missing).sum() > _ROUNDING:
-        precedence, colliding, binding = task.fleet.precedence(), np.zeros(len(task.base), bool), []
-        for level in np.unique(precedence)[::-1]:
-            members = precedence == level
-            missing, problem = search.least_missing(members)
-            if not firm[members].any() and missing[members].sum() > _ROUNDING:
+    need = np.where(firm, task.fleet.need, np.minimum(task.fleet.need, program.reach_kwh())) / unit_kwh
+    program.need.value = need
+    search = _Search(program, repairs, np.where(firm, _INHERITED, np.maximum(need, _INHERITED * (rank == PROMISED))))
+    solution = search.first_feasible()
+    colliding, binding = np.zeros(len(task.base), dtype=bool), list[str]()
+    if solution.x[search.missing].sum() > _ROUNDING:
+        precedence = task.fleet.precedence()
+        for members in (precedence == level for level in np.unique(precedence)[::-1]):
+            columns = search.missing[members]
+            solution = search.least(np.append(columns, search.surplus[members]))
+            if not firm[members].any() and solution.x[columns].sum() > _ROUNDING:
                 if (rank[members] == NEW).all():
-                    colliding = colliding | _colliding_slots(program)
-                    binding += [name for name, named in program.named.items() if has_price(named.constraint)]
-                if members.sum() > 1:
-                    least[members] = np.clip(_fair_shares(problem, need, members), 0, most[members])
-                    missing, _ = search.least_missing(members)
-            least[members] = missing[members]
-            most[members] = missing[members] + 1e-9
-        short = (rank == NEW) & (missing > _ROUNDING)
-        if short.any() and not (task.allow_shortfall or task.disrupted):
-            cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and losses"
-            cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
-            raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
-    program.need.value = need - missing
-    given_up = (missing > np.where(rank == PROMISED, 10 * _ROUNDING, _ROUNDING)) & ~firm
-    served = np.where(need - missing > _ROUNDING, need - missing, 0.0) * unit_kwh
-    return np.where(given_up, served, task.fleet.need)
-
-
-def _colliding_slots(program: Program) -> Bools:
-    duals = program.read_duals(program.unit_kw)
-    congestion = [duals[name] for name in program.draft.limits if name in duals]
-    return np.asarray(np.abs([dual(program.balance), *congestion]).max(axis=0) > 1e-6)
+                    slots, names = search.collision(solution)
+                    colliding, binding = colliding | slots, binding + names
+                solution = search.shared(solution, columns, need[members])
+            search.hold(solution, np.append(columns, search.surplus[members]))
+    left = need - solution.x[search.missing] + solution.x[search.surplus]
+    missing = task.fleet.need / unit_kwh - left
+    if (short := (rank == NEW) & (missing > _ROUNDING)).any() and not (task.allow_shortfall or task.disrupted):
+        cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and losses"
+        cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
+        raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
+    program.need.value = left
+    for given, columns in zip(program.given, search.gives, strict=True):
+        given.value = solution.x[columns]
+    given_up = (missing > np.where(rank == PROMISED, _INHERITED, _ROUNDING)) & ~firm
+    served = np.where(given_up, np.where(left > _ROUNDING, left, 0.0) * unit_kwh, task.fleet.need)
+    return served, solution.x[: search.missing[0] if len(need) else None]
 
 
 def conceded(program: Program) -> list[str]:
@@ -76,57 +71,103 @@ def conceded(program: Program) -> list[str]:
 
 
 class _Search:
-    """Linear programs over what each session misses, which stays between `least` and `most`."""
+    """The program's system with columns for what each session misses, and for a promise's surplus by rounding.
 
-    def __init__(
-        self, program: Program, need: Floats, least: Floats, most: Floats, repairs: list[cp.Constraint]
-    ) -> None:
-        self._program, self._need, self._least, self._most = program, need, least, most
-        self._rules = program.rules + repairs
-        self._missing = cp.Variable(len(need), name="missing")
+    Those, and the columns by which limits give way, are *adjustable*: their bounds change as each is settled.
+    """
 
-    def first_feasible(self) -> Floats:
-        """The least missing in all, once the terms have given way as far as they must."""
-        program, task, everyone = self._program, self._program.task, np.ones(len(self._need), dtype=bool)
+    def __init__(self, program: Program, repairs: Sequence[cp.Constraint], most_missing: Floats) -> None:
+        system, count = program.system(repairs), len(most_missing)
+        self._program, self._vertices = program, Vertices()
+        self.missing, self.surplus = system.width + np.arange(2 * count).reshape(2, count)
+        self.gives = [np.arange(system.width)[system.columns_of(each.give)] for each in program.draft.concessions]
+        self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives])
+        self._low, self._high = np.zeros((2, system.width + 2 * count))
+        self._high[self.missing], self._high[self.surplus] = (
+            most_missing,
+            _INHERITED * (program.task.fleet.rank == PROMISED),
+        )
+
+        kept = np.ones(len(system.rhs))
+        for hold in program.holds:
+            kept[system.rows_of(hold)] = 0.0
+        short = sparse.eye_array(len(kept), count, k=-system.rows_of(program.energy).start)
+        one = sparse.eye_array(len(self._low), format="csr")[self._adjustable]
+        rows = sparse.vstack(
+            [sparse.hstack([sparse.diags_array(kept) @ system.rows, short, -short]), -one, one], format="csr"
+        )
+        rows.eliminate_zeros()
+        self._rhs = kept * system.rhs
+        self._fixed = replace(system, rows=rows, equal=np.append(system.equal, np.zeros(2 * one.shape[0], dtype=bool)))
+
+    def _system(self) -> System:
+        bounds = -self._low[self._adjustable], self._high[self._adjustable]
+        return replace(self._fixed, rhs=np.concatenate([self._rhs, *bounds]))
+
+    def _objective(self, columns: Ints) -> Objective:
+        slope = np.zeros(len(self._low))
+        slope[columns] = 1.0
+        return linear(slope)
+
+    def _least_if_feasible(self, columns: Ints) -> Solution | None:
+        system, objective = self._system(), self._objective(columns)
+        if not system.curved and not system.special:
+            return self._vertices.least(system, objective.slope)
         try:
-            return self.least_missing(everyone)[0]
-        except InfeasibleError:
-            if not program.given:
-                raise
-        gives = [concession.give for concession in program.draft.concessions]
-        rules = [r for c in program.draft.concessions for r in (c.give >= 0, c.give <= c.most / program.unit_kw)]
-        self._minimise(sum(cp.sum(give) for give in gives), rules)
-        for given, give in zip(program.given, gives, strict=True):
-            given.value = np.maximum(values(give), 0)
-        if (troubles := conceded(program)) and not task.excuses_limits():
-            raise limit_error(troubles)
-        return self.least_missing(everyone)[0]
-
-    def least_missing(self, members: Bools) -> tuple[Floats, cp.Problem]:
-        total, rules = members @ self._missing, list(self._program.holds)
-        if len(either_way := np.flatnonzero(members & (self._least < 0))):
-            surplus = cp.Variable(len(either_way))
-            rules += [surplus >= 0, surplus >= -self._missing[either_way]]
-            total += 2 * cp.sum(surplus)
-        problem = self._minimise(total, rules)
-        return np.clip(values(self._missing), self._least, self._most), problem
-
-    def _minimise(self, total: Any, rules: list[cp.Constraint]) -> cp.Problem:
-        program, missing = self._program, self._missing
-        own = [program.received + missing == self._need, missing >= self._least, missing <= self._most]
-        problem = cp.Problem(cp.Minimize(total), own + rules + self._rules)
-        try:
-            auxiliary(problem).run(problem)
+            return minimise(system, objective, SIDE_SOLVER)
         except NotOptimal as error:
             if "infeasible" not in error.status:
                 raise
-            raise unmet_error(program.named, program.task) from None
-        return problem
+            return None
 
+    def least(self, columns: Ints) -> Solution:
+        if (solution := self._least_if_feasible(columns)) is None:
+            raise unmet_error(self._program.named, self._program.task)
+        return solution
 
-def _fair_shares(most_delivered: cp.Problem, need: Floats, members: Bools) -> Floats:
-    missing = most_delivered.var_dict["missing"][np.flatnonzero(members)]
-    weights = 1 / np.sqrt(np.maximum(need[members], _ROUNDING))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(weights, missing))), optimal_face(most_delivered))
-    auxiliary(problem).run(problem)
-    return values(missing)
+    def first_feasible(self) -> Solution:
+        """The least missing in all, once the terms have given way as far as they must, and evenly."""
+        program, everyone = self._program, np.append(self.missing, self.surplus)
+        if not self.gives:
+            return self.least(everyone)
+        if (solution := self._least_if_feasible(everyone)) is not None:
+            return solution
+        gives = np.concatenate(self.gives)
+        self._high[gives] = np.concatenate([each.most for each in program.draft.concessions]) / program.unit_kw
+        gives = gives[self._high[gives] > 0]
+        self.hold(solution := self.shared(self.least(gives), gives, np.ones(len(gives))), gives)
+        for given, columns in zip(program.given, self.gives, strict=True):
+            given.value = solution.x[columns]
+        if (troubles := conceded(program)) and not program.task.excuses_limits():
+            raise limit_error(troubles)
+        return self.least(everyone)
+
+    def shared(self, least: Solution, columns: Ints, weights: Floats) -> Solution:
+        """Among the points with the `least` sum of those columns, the one with the least Σ value²/weight."""
+        face = optimal_face(self._system(), self._objective(columns), least)
+        if (face.box.low < face.box.high)[columns].sum() < 2:
+            return least
+        curvature = np.zeros(len(self._low))
+        curvature[columns] = weights.max() / np.maximum(weights, _ROUNDING) / least.x[columns].max()
+        shares = minimise(face, Objective(curvature, 0 * curvature), SIDE_SOLVER, least.x).x[columns]
+        # The shares carry a solver's rounding, so a vertex beside them is what is kept.
+        self._low[columns] = np.clip(np.where(shares > _ROUNDING, shares, 0.0), 0.0, self._high[columns])
+        if (solution := self._least_if_feasible(columns)) is None:
+            self._low[columns] *= 1 - _INHERITED
+        return solution or self.least(columns)
+
+    def hold(self, solution: Solution, columns: Ints) -> None:
+        self._low[columns], self._high[columns] = solution.x[columns], solution.x[columns] + 1e-10
+
+    def collision(self, solution: Solution) -> tuple[Bools, list[str]]:
+        """The slots and the constraints that keep more energy from being delivered."""
+        program = self._program
+        self._fixed.write_duals(solution.y)
+        duals = program.read_duals(program.unit_kw)
+        congestion = [
+            duals["load"] * program.task.slot_hours,
+            *(duals[name] for name in program.draft.limits if name in duals),
+        ]
+        return np.abs(congestion).max(axis=0) > 1e-6, [
+            name for name, named in program.named.items() if has_price(named.constraint)
+        ]

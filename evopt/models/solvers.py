@@ -1,16 +1,18 @@
 """Running a CVXPY solver at tolerances that make its duals usable as prices."""
 
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from evopt.errors import SolverError
+from evopt.problem.task import ACCURATE
 
 
 def _clarabel(gap: float, feasibility: float) -> dict[str, Any]:
@@ -28,6 +30,8 @@ def _piqp(gap: float, feasibility: float) -> dict[str, Any]:
     return gaps | {"eps_abs": feasibility, "eps_rel": feasibility, "compute_timings": True}
 
 
+_SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
 # At a degenerate optimum an interior-point dual is only as good as the square root of the gap, so prices to
 # 1e-6 need a gap of 1e-14. Rounding can keep a solver from that; it is then run again on the next line.
 TOLERANCES: dict[str, list[dict[str, Any]]] = {
@@ -41,8 +45,16 @@ TOLERANCES: dict[str, list[dict[str, Any]]] = {
     "PIQP": [_piqp(1e-14, 1e-10), _piqp(1e-12, 1e-10), _piqp(1e-10, 1e-9)],
     "OSQP": [_osqp(50), _osqp(1_000), _osqp(5_000)],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000}],
-    "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
+    "HIGHS": [_SIMPLEX | {"qp_iteration_limit": 100_000, "mip_rel_gap": 1e-9}],
+    "ECOS": [{"abstol": eps, "reltol": eps, "feastol": eps} for eps in (1e-12, 1e-9)],
+    "CVXOPT": [{"abstol": eps, "reltol": eps, "feastol": 1e-9} for eps in (1e-12, 1e-9)] + [{"kktsolver": "robust"}],
+    "QOCO": [{"abstol": eps, "reltol": eps} for eps in (1e-12, 1e-9)],
 }
+
+
+_USABLE = 1e-3
+_LICENCE = re.compile("licen[sc]e|size.limit", re.IGNORECASE)
+Found = TypeVar("Found")
 
 
 class NotOptimal(SolverError):
@@ -70,44 +82,77 @@ class Solver:
             )
         return cls(name.upper(), options)
 
-    def run(self, problem: cp.Problem, *, reusable: bool = False, rough: bool = False) -> None:
-        """Solve to optimality or raise.
+    def settings(self) -> list[dict[str, Any]]:
+        """The options of each attempt, in order."""
+        distinct: list[dict[str, Any]] = []
+        for tolerances in TOLERANCES.get(self.name, [{}]):
+            distinct += [] if (options := tolerances | dict(self.options)) in distinct else [options]
+        return distinct
 
-        A `reusable` problem keeps its compiled form for new parameters. A `rough` solve, which only gives a
-        starting point, runs at the solver's own defaults first.
+    def best(self, attempt: Callable[[dict[str, Any]], tuple[str, float, Found]]) -> Found:
+        """The first accurate answer, or else the least inaccurate one that is usable.
+
+        An `attempt` returns the solver's status, the error recomputed from the answer, and the answer.
         """
-        tried: list[dict[str, Any]] = []
-        ladder = TOLERANCES.get(self.name, [{}])
-        for tolerances in [{}, *ladder] if rough else ladder:
-            options = {"ignore_dpp": not (reusable and problem.is_dpp())} | tolerances | dict(self.options)
-            if options not in tried:
-                status = self._attempt(problem, {"warm_start": reusable and not tried} | options)
-                # Clarabel measures residuals against its iterates, so a run that diverges can end "optimal".
-                if status == cp.OPTIMAL and tolerances and not self.options and breach(problem.constraints) > 1e-5:
-                    status = cp.OPTIMAL_INACCURATE
-                if status == cp.OPTIMAL:
-                    return
-                tried.append(options)
+        attempts = []
+        for options in self.settings():
+            attempts.append(attempt(options))
+            if attempts[-1][1] <= ACCURATE:
+                break
+        status, error, found = min(attempts, key=lambda each: each[1])
+        if error <= _USABLE:
+            return found
+        if status == cp.OPTIMAL:
+            raise NotOptimal(
+                f"{self.name} called its answer optimal, but it or its duals miss the optimality conditions by "
+                f"{error:.1g}; prices need right duals, so name another solver, such as CLARABEL",
+                status,
+            )
+        if "unbounded" in status:
+            raise NotOptimal(
+                f"{self.name} finds that the cost can fall without end; bound every power and variable", status
+            )
+        feasible = ", although the model is feasible" if "infeasible" in status else ""
         raise NotOptimal(
-            f"{self.name} ended with status {status!r}, not optimal; "
+            f"{self.name} ended with status {status!r}, not optimal{feasible}; "
             "name another solver, or in Python pass it more iterations or other tolerances",
             status,
         )
 
-    def _attempt(self, problem: cp.Problem, options: dict[str, Any]) -> str:
+    def run(self, problem: cp.Problem, options: dict[str, Any], *, duals: bool = True) -> tuple[str, bool]:
+        """Solve once. Returns the status, and whether there is an answer to judge."""
         with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
-            # A run that stalls or diverges says so in its status, which becomes an error.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
             try:
-                problem.solve(solver=self.name, **options)
-            except cp.SolverError as error:
-                if "failed" in str(error):
-                    return str(cp.SOLVER_ERROR)
-                raise SolverError(f"{self.name} cannot solve this model; try CLARABEL ({_line(error)})") from error
-            except (TypeError, ValueError, AttributeError, OverflowError) as error:
-                given = f"the options {dict(self.options)}" if self.options else "the model"
-                raise SolverError(f"{self.name} refused {given}: {_line(error)}") from error
-        return str(problem.status)
+                problem.solve(solver=self.name, **{"ignore_dpp": True, "warm_start": False} | options)
+            except Exception as error:  # solvers' own interfaces raise errors of every kind
+                if isinstance(error, cp.SolverError) and "failed" in str(error) and not _LICENCE.search(str(error)):
+                    return str(cp.SOLVER_ERROR), False
+                raise SolverError(self._refusal(problem, error)) from error
+        answered = problem.status in cp.settings.SOLUTION_PRESENT
+        if (
+            answered
+            and duals
+            and any(rule.size and rule.dual_variables[0].value is None for rule in problem.constraints)
+        ):
+            raise SolverError(
+                f"{self.name} gives no duals, which prices are made from; name a solver that does, such as CLARABEL"
+            )
+        return str(problem.status), answered
+
+    def _refusal(self, problem: cp.Problem, error: Exception) -> str:
+        said = " ".join(str(error).split())[:200]
+        if _LICENCE.search(str(error)):
+            return f"{self.name}'s licence does not cover this model ({said}); extend it, or name an open solver"
+        if not isinstance(error, cp.SolverError):
+            given = f"the options {dict(self.options)}; check them against its manual" if self.options else "the model"
+            return f"{self.name} refused {given} ({type(error).__name__}: {said})"
+        if problem.is_mixed_integer():
+            return (
+                f"{self.name} cannot solve this model, which has integer variables; try HIGHS for a plain bill, or SCIP"
+            )
+        needs = "linear" if problem.is_lp() else "quadratic" if problem.is_qp() else "conic"
+        return f"{self.name} cannot solve this model, which is {needs}; try CLARABEL"
 
 
 def breach(constraints: Sequence[cp.Constraint]) -> float:
@@ -120,10 +165,4 @@ def breach(constraints: Sequence[cp.Constraint]) -> float:
     return worst
 
 
-def _line(error: Exception) -> str:
-    return " ".join(str(error).split())[:200]
-
-
-def auxiliary(problem: cp.Problem) -> Solver:
-    """The solver for side questions, such as how much can be delivered. It never depends on the one named."""
-    return Solver("HIGHS" if problem.is_lp() else "CLARABEL")
+SIDE_SOLVER = Solver("CLARABEL")  # for side questions that are not linear

@@ -7,7 +7,7 @@ import numpy as np
 
 from evopt import routes
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.limits import limit_names
+from evopt.problem.limits import limit_names, refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome
 from evopt.problem.terms import V2G, Term
@@ -22,6 +22,7 @@ def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequenc
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
     route = routes.choose(curve, terms, "auto", {})
+    refuse_dearer_export(curve, task, lambda: task.base, {})
     efficiency = min((term.efficiency for term in route.terms if isinstance(term, V2G)), default=1.0)
     fleet, layout = task.fleet, task.layout
     max_kw = fleet.max_kw[layout.session]

@@ -12,7 +12,7 @@ from evopt.online.expected_arrivals import ExpectedArrivals
 from evopt.online.forecast import Forecast, expectation_of
 from evopt.online.register import Register
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.limits import limit_names
+from evopt.problem.limits import limit_names, refuse_dearer_export
 from evopt.problem.task import NEW, Fleet, Outcome, Task
 from evopt.problem.validation import BATTERY, shortfall_error
 from evopt.results.schedule import Replans, Schedule
@@ -39,11 +39,12 @@ class Procedure:
         reach = size if self.expected is None else self.expected.reach
         self.site = replace(site, base=site.grid.per_slot(site.source, "base_load", 0, reach), memo={})
         self.curve = curve_on(cost, site.grid, reach)
+        refuse_dearer_export(self.curve.window(0, size), task, lambda: site.base, {})
         self.register = Register(task.fleet.take(np.arange(0)))
         self.load = site.base.copy()
         self.slot_prices = self.curve.window(0, size).slope(self.load)
         self.limit_prices = {name: np.zeros(size) for name in limit_names(route.terms)}
-        self.solver = route.name
+        self.solver, self.error = route.name, 0.0
         self.notes: dict[str, None] = {}
         self.let_down: set[int] = set()  # tickets whose promise an early departure has undone
         self._disrupted = False
@@ -135,7 +136,7 @@ class Procedure:
         served, low, high = self.quotes()[:, ticket_of_row]
         load = self.load.copy()
         cost = task.slot_hours * self.curve.window(0, task.stop).total(load) + self.route.term_cost(task, power)
-        outcome = Outcome(self.solver, power, load, served, low, high, self.slot_prices.copy(), cost)
+        outcome = Outcome(self.solver, power, load, served, low, high, self.slot_prices.copy(), cost, error=self.error)
         outcome.limit_prices = {name: prices.copy() for name, prices in self.limit_prices.items()}
         outcome.notes, outcome.caveats = tuple(self.notes), tuple(self.route.troubles(task, power, self.now))
         return outcome
@@ -193,6 +194,7 @@ class Procedure:
             if len(broken := replan.tickets[cut & (fleet.rank[:count] != NEW)]):
                 self.let_down.update(broken.tolist())
                 self.notes["an early departure took away energy that had been promised to others"] = None
+        self.error = max(self.error, outcome.error)
         if outcome.solver != self.route.name:
             self.solver = outcome.solver
         self.notes |= dict.fromkeys(_lasting_notes(outcome))

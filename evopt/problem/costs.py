@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from evopt.arrays import Floats, as_number
-from evopt.errors import InputError, listing
+from evopt.arrays import Bools, Floats, as_number
+from evopt.errors import InputError
 from evopt.problem.slots import Grid, Profile, as_profile
 
 
@@ -76,11 +76,15 @@ Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
 @dataclass(slots=True, eq=False)
 class QuadraticCurve:
-    """A `Quadratic` placed on slots. `sell` is None where it never differs from `b`."""
+    """A `Quadratic` placed on slots. `sell` is None where it never differs from `b`.
+
+    `dearer` marks slots where export would be paid more than `b`. The curve holds there only if nothing is exported.
+    """
 
     a: float
     b: float | Floats
     sell: Floats | None = None
+    dearer: Bools | None = None
 
     @property
     def spread(self) -> Floats | None:
@@ -100,7 +104,10 @@ class QuadraticCurve:
 
     def window(self, start: int, stop: int) -> "QuadraticCurve":
         b = self.b if isinstance(self.b, float) else self.b[start:stop]
-        return QuadraticCurve(self.a, b, None if self.sell is None else self.sell[start:stop])
+        sell, dearer = self.sell, self.dearer
+        return QuadraticCurve(
+            self.a, b, None if sell is None else sell[start:stop], None if dearer is None else dearer[start:stop]
+        )
 
     def total(self, load: Floats) -> float:
         total = self.a * float(load.dot(load)) + (float((self.b * load).sum()) if self.has_tariff else 0.0)
@@ -118,12 +125,31 @@ class SmoothCurve:
 
     cost: ConvexCost | Exponential
     is_linear = has_kinks = False
+    dearer = None
 
     def window(self, start: int, stop: int) -> "SmoothCurve":
         return self
 
     def total(self, load: Floats) -> float:
-        return float(self._call("value", load).sum())
+        value = self._call("value", load)
+        if isinstance(self.cost, ConvexCost):
+            self._check_derivative(load, value)
+        return float(value.sum())
+
+    def _check_derivative(self, load: Floats, value: Floats) -> None:
+        """A chord of a convex function is no flatter than its tangent at one end, and no steeper than at the other."""
+        further = load + 1e-4 * (np.abs(load).max(initial=0.0) or 1.0)
+        with np.errstate(all="ignore"):
+            later, step = np.asarray(self.cost.value(further), dtype=float), further - load
+            chord, low, high = (later - value) / step, self._call("derivative", load), self.cost.derivative(further)
+            rounding = 1e-13 * (np.abs(later) + np.abs(value)) / step + 1e-6 * np.abs(chord).max(initial=0.0)
+            wrong = np.flatnonzero(np.isfinite(chord) & ((chord < low - rounding) | (chord > high + rounding)))
+        if len(wrong):
+            at = wrong[np.abs(chord - low)[wrong].argmax()]
+            raise InputError(
+                f"the cost's derivative is {low[at]:.6g} at {load[at]:.6g} kW, where its value has a slope of "
+                f"{chord[at]:.6g}; make derivative that of value, and keep value convex"
+            )
 
     def slope(self, load: Floats) -> Floats:
         slope = self._call("derivative", load)
@@ -161,10 +187,7 @@ def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)
     sell = grid.per_slot(cost.sell, "sell", 0, stop)
-    if (dearer := (sell > buy)[: grid.size]).any():
-        raise InputError(
-            f"the cost is non-convex: export is paid more than import costs in slots "
-            f"{listing(grid.labels()[dearer])}; keep the sell price at or below the tariff b, "
-            f"which falls to {np.min(buy):g}"
-        )
-    return QuadraticCurve(cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None)
+    dearer = (sell > buy) & (np.arange(len(sell)) < grid.size)
+    return QuadraticCurve(
+        cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None, dearer if dearer.any() else None
+    )

@@ -1,12 +1,13 @@
 """Site and group limits on a task's slots, with those on the same load merged."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from evopt.arrays import Bools, Floats
-from evopt.errors import listing
+from evopt.errors import InputError, listing
+from evopt.problem.costs import Curve
 from evopt.problem.slots import Profile
 from evopt.problem.task import Task
 from evopt.problem.terms import GroupLimit, SiteLimit, Term
@@ -58,6 +59,18 @@ def limit_names(terms: Iterable[Term]) -> list[str]:
 
 def _group_name(term: GroupLimit, group: Hashable) -> str:
     return f"{term.column}:{group}"
+
+
+def refuse_dearer_export(curve: Curve, task: Task, lowest_load: Callable[[], Floats], limits: dict[str, Limit]) -> None:
+    """A sell price above the tariff makes the cost non-convex, but only where the site can export."""
+    if curve.dearer is None:
+        return
+    lowest = np.maximum(lowest_load(), np.minimum(-limits[EXPORT].kw, task.base)) if EXPORT in limits else lowest_load()
+    if (exporting := curve.dearer & (lowest < 0)).any():
+        raise InputError(
+            f"the cost is non-convex: export is paid more than import costs in slots {listing(task.slots[exporting])}, "
+            "where the site can export; keep the sell price at or below the tariff b there"
+        )
 
 
 def reverse_name(group: str) -> str:

@@ -16,6 +16,8 @@ from evopt.problem.slots import Grid, Profile
 # Who is served first when not everyone can be.
 PROMISED, NEW, EXPECTED = 0, 1, 2
 
+ACCURATE = 1e-6  # a solver's answer with a larger error gets a note
+
 Value = TypeVar("Value")
 
 _ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "rank")
@@ -214,6 +216,7 @@ class Outcome:
     caveats: tuple[str, ...] = ()  # where a term gave way, or why optimality is not known
     proven: bool = True
     solver_seconds: float = np.nan  # inside the solver, as it reports them, for the main solve
+    error: float = 0.0  # the worst optimality condition of a solver's answer, in its normalised model
     quoted: Floats | None = None  # prices fixed before `served` was known
 
     @classmethod

@@ -14,7 +14,7 @@ from evopt.display import Summarised, number
 from evopt.errors import EvoptWarning, InputError
 from evopt.problem.costs import Curve
 from evopt.problem.scenario import describe_slots, session_table
-from evopt.problem.task import Outcome, Task
+from evopt.problem.task import ACCURATE, Outcome, Task
 from evopt.problem.terms import Term
 from evopt.results import verification
 from evopt.results.audit import Check
@@ -51,6 +51,8 @@ class Schedule(Summarised):
         self._result, self._task, self._outcome = result, result.task, result.outcome
         outcome = result.outcome
         self.cost, self.solver, self.notes = outcome.cost, outcome.solver, outcome.notes + outcome.caveats
+        if outcome.error > ACCURATE:
+            self.notes += (f"{self.solver} reached an accuracy of {outcome.error:.0e}, not {ACCURATE:g}",)
 
     @cached_property
     def sessions(self) -> pd.DataFrame:

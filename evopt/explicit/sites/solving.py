@@ -15,7 +15,7 @@ from evopt.explicit.sites.residual import least_met
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
-from evopt.problem.limits import EXPORT, IMPORT, Limit, base_breaks, gave_way, limits_of
+from evopt.problem.limits import EXPORT, IMPORT, Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
 from evopt.problem.peaks import Peaks, peaks_of
 from evopt.problem.task import EXPECTED, NEW, PROMISED, Outcome, Task
 from evopt.problem.terms import V2G, DemandCharge, Term, is_built_in
@@ -45,7 +45,14 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], *, with_duals: bool = 
     charge = next((term for term in terms if isinstance(term, DemandCharge) and term.price_per_kw), None)
     peaks = None if charge is None else peaks_of(charge, task)
 
-    site = SiteFlow(task, curve, _with_export_conceded(task, curve, limits, v2g), batteries_of(fleet, v2g))
+    batteries = batteries_of(fleet, v2g)
+    refuse_dearer_export(
+        curve,
+        task,
+        lambda: task.total_load(-batteries.discharge_kw[task.layout.session] * task.layout.presence),
+        limits,
+    )
+    site = SiteFlow(task, curve, _with_export_conceded(task, limits, v2g), batteries)
     prices = _optimum(site, peaks)
     load = site.load.copy()
     if isinstance(curve, SmoothCurve):
@@ -103,7 +110,7 @@ def _if_optimal(site: SiteFlow, peaks: Peaks, price: float) -> SitePrices | None
     return None
 
 
-def _with_export_conceded(task: Task, curve: Curve, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:
+def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:
     """With a forecast, an export limit is a feeder of the real vehicles, so how far it gives way is settled first."""
     if EXPORT not in limits or (task.base >= -limits[EXPORT].kw).all() or (real := task.fleet.rank != EXPECTED).all():
         return limits
