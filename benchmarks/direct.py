@@ -13,7 +13,7 @@ from evopt.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """Minimise ½·x·diag(curvature)·x + slope·x with equal·x = equal_to, under·x ≤ 0 and low ≤ x ≤ high.
+    """Minimise ½·x·diag(curvature)·x + slope·x with equal·x = equal_to, under·x ≤ under_to and low ≤ x ≤ high.
 
     x starts with the powers, in `unit`s. Limits are bounds on variables, which costs a solver least.
     """
@@ -23,6 +23,7 @@ class Matrices:
     equal: Any
     equal_to: Floats
     under: Any
+    under_to: Floats
     low: Floats
     high: Floats
     powers: int
@@ -49,16 +50,6 @@ def matrices(case: Instance) -> Matrices:
         low[0] = -limit * (own["max_discharge_kw"] / case.max_kw)[vehicle]
         low.append(((own["min_kwh"] - own["initial_kwh"]) / case.hours)[vehicle[~last]])
         high.append(((own["capacity_kwh"] - own["initial_kwh"]) / case.hours)[vehicle[~last]])
-    elif case.feeder_kw is not None:
-        used, port = np.unique(own["feeder"][vehicle] * slots + slot, return_inverse=True)
-        rows = [
-            [None, rows[0][1], -sums(used % slots, slots)],
-            [*rows[1], None],
-            [sums(port, len(used)), None, -sparse.eye_array(len(used))],
-        ]
-        low.append(np.full(len(used), -np.inf))
-        high.append(case.feeder_kw[used // slots])
-        equal_to.append(np.zeros(len(used)))
     elif case.demand_charge:
         rows = [[*rows[0], sparse.csc_array((slots, 1))], [*rows[1], None]]
         low.append(np.zeros(1))
@@ -67,12 +58,16 @@ def matrices(case: Instance) -> Matrices:
     curvature, slope, loads = np.zeros(equal.shape[1]), np.zeros(equal.shape[1]), slice(count, count + slots)
     curvature[loads], slope[loads] = 2 * case.a * unit, 0.0 if case.tariff is None else case.tariff
     price = np.abs(slope).max() + curvature.max() * (np.abs(case.base / unit).max() + count / slots)
-    under = sparse.csc_array((0, len(slope)))
+    under, under_to = sparse.csc_array((0, len(slope))), np.zeros(slots if case.demand_charge else 0)
+    if case.feeder_kw is not None:
+        used, port = np.unique(own["feeder"][vehicle] * slots + slot, return_inverse=True)
+        under = sparse.hstack([sums(port, len(used)), sparse.csc_array((len(used), slots))], "csc")
+        under_to = case.feeder_kw[used // slots] / unit
     if case.demand_charge:
         slope[-1] = case.demand_charge / case.hours
         under = sparse.hstack([sparse.csc_array((slots, count)), sparse.eye_array(slots), -np.ones((slots, 1))], "csc")
     right, bottom, top = (np.concatenate(parts) / unit for parts in (equal_to, low, high))
-    return Matrices(curvature / price, slope / price, equal, right, under, bottom, top, count, unit)
+    return Matrices(curvature / price, slope / price, equal, right, under, under_to, bottom, top, count, unit)
 
 
 def _diagonal(values: Floats) -> Any:
@@ -87,7 +82,7 @@ def _piqp(model: Matrices, options: dict[str, Any]) -> Answer:
     for name, value in options.items():
         setattr(solver.settings, name, value)
     rows = model.under.shape[0]
-    inequalities = (sparse.csc_matrix(model.under), np.full(rows, -np.inf), np.zeros(rows)) if rows else (None,) * 3
+    inequalities = (sparse.csc_matrix(model.under), np.full(rows, -np.inf), model.under_to) if rows else (None,) * 3
     equalities = sparse.csc_matrix(model.equal), model.equal_to
     solver.setup(_diagonal(model.curvature), model.slope, *equalities, *inequalities, model.low, model.high)
     if (status := solver.solve()) != piqp.PIQP_SOLVED:
@@ -103,7 +98,7 @@ def _clarabel(model: Matrices, options: dict[str, Any]) -> Answer:
         setattr(settings, name, value)
     floored, capped = np.isfinite(model.low), np.isfinite(model.high)
     rows = sparse.csc_matrix(sparse.vstack([model.equal, model.under, -one[floored], one[capped]]))
-    right = np.concatenate([model.equal_to, np.zeros(model.under.shape[0]), -model.low[floored], model.high[capped]])
+    right = np.concatenate([model.equal_to, model.under_to, -model.low[floored], model.high[capped]])
     cones = [clarabel.ZeroConeT(len(model.equal_to)), clarabel.NonnegativeConeT(len(right) - len(model.equal_to))]
     result = clarabel.DefaultSolver(_diagonal(model.curvature), model.slope, rows, right, cones, settings).solve()
     if result.status != clarabel.SolverStatus.Solved:
@@ -120,7 +115,7 @@ def _osqp(model: Matrices, options: dict[str, Any]) -> Answer:
     )
     rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     low = np.concatenate([model.equal_to, np.full(under, -np.inf), model.low[bounded]])
-    high = np.concatenate([model.equal_to, np.zeros(under), model.high[bounded]])
+    high = np.concatenate([model.equal_to, model.under_to, model.high[bounded]])
     solver = osqp.OSQP()
     solver.setup(_diagonal(model.curvature), model.slope, rows, low, high, verbose=False, **options)
     result = solver.solve(raise_error=False)
@@ -138,7 +133,7 @@ def _highs(model: Matrices, options: dict[str, Any]) -> Answer:
         solver.setOptionValue(name, value)
     solver.addVars(len(model.slope), model.low, model.high)
     solver.changeColsCost(len(model.slope), np.arange(len(model.slope), dtype=np.int32), model.slope)
-    low, high = (np.append(model.equal_to, np.full(model.under.shape[0], end)) for end in (-np.inf, 0.0))
+    low, high = (np.append(model.equal_to, end) for end in (model.under_to - np.inf, model.under_to))
     solver.addRows(rows.shape[0], low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
     solver.run()
     if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:

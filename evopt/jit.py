@@ -1,9 +1,11 @@
-"""How kernels are compiled: cached on disk, and releasing the GIL."""
+"""How kernels are compiled: cached on disk, releasing the GIL, and open to Ctrl-C."""
 
 import re
 import sys
+import threading
 import zlib
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,12 +15,33 @@ from numba import njit
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+LENGTHY = 100_000  # entries, from which one kernel may take a good part of a second
 
 # Unsigned indices spare the check for negative ones, which would stop loops from vectorising.
 index = np.uint64
 signed = cast(Callable[[Any], int], np.int64)
 
 _IMPORT = re.compile(rb"^from (evopt\.(?:explicit|online)[\w.]*) import", re.MULTILINE)
+
+
+class _Notice(event.Listener):
+    """Explains the pause of a first run. Kernels loaded from the cache raise no compile event."""
+
+    text = "evopt: compiling kernels on first use; each is kept for later runs"
+
+    def on_start(self, event: Any) -> None:
+        if self.text and event.data["dispatcher"].py_func.__module__.startswith("evopt."):
+            print(self.text, file=sys.stderr)
+            self.text = ""
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 @cache
@@ -33,8 +56,21 @@ def _compiled(function: Function, fastmath: set[str] | bool, allocates: bool) ->
     # Numba names a cache after the function and checks only that function's file, so a kernel would go on
     # running old code from the other files that it calls into.
     function.__qualname__ += f"_{_revision(function.__module__):08x}"
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Function, njit(**options, fastmath=fastmath, _nrt=allocates)(function))  # type: ignore[call-overload]
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "fastmath": fastmath,
+        "_nrt": allocates,
+    }
+    try:
+        return cast(Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # Numba found no folder to write in
+        _NOTICE.text = (
+            _NOTICE.text
+            and "evopt: compiling kernels, and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
+        )
+        return cast(Function, njit(**options)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -57,30 +93,29 @@ def zero() -> int:
     return np.int64(0)  # type: ignore[return-value]
 
 
-class _Notice(event.Listener):
-    """Explains the pause of a first run. Kernels loaded from the cache raise no compile event."""
+def interruptibly(function: Callable[..., Result], *arguments: Any, lengthy: bool = False) -> Result:
+    """Call something that runs kernels, so that Ctrl-C raises `KeyboardInterrupt` soon.
 
-    given = False
+    Kernels never look at signals. So a `lengthy` one runs on another thread, which is left to finish unheard.
+    """
+    if lengthy and threading.current_thread() is threading.main_thread():
+        future: Future[Result] = Future()
+        threading.Thread(target=_fulfil, args=(future, function, arguments), daemon=True).start()
+        while not wait([future], timeout=0.2).done:
+            pass
+        return future.result()
+    try:
+        return function(*arguments)
+    except SystemError as error:
+        # A signal that arrives during a kernel fires while Numba builds its result, and gets wrapped.
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        raise (cause if isinstance(cause, KeyboardInterrupt) else error) from None
 
-    def on_start(self, event: Any) -> None:
-        if not self.given:
-            self.given = True
-            print("evopt: compiling kernels on first use; each is kept for later runs", file=sys.stderr)
 
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-_NOTICE = _Notice()
-
-
-def announcing_compilation(function: Function) -> Function:
-    """The kernel itself once it is loaded, and until then a wrapper that says so if it has to compile."""
-    if getattr(function, "overloads", True):
-        return function
-
-    def first_call(*arguments: Any) -> Any:
-        with event.install_listener("numba:compile", _NOTICE):
-            return function(*arguments)
-
-    return cast(Function, first_call)
+def _fulfil(future: "Future[Result]", function: Callable[..., Result], arguments: tuple[Any, ...]) -> None:
+    try:
+        future.set_result(function(*arguments))
+    except BaseException as error:
+        future.set_exception(error)

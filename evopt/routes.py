@@ -10,12 +10,14 @@ from evopt.arrays import Floats
 from evopt.errors import InputError, NeedsSolver, listing
 from evopt.explicit import route as explicit
 from evopt.explicit.sites import solving as sites
+from evopt.jit import interruptibly
 from evopt.problem.costs import Curve
 from evopt.problem.limits import EXPORT, IMPORT, base_breaks, gave_way, limits_of
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on
 from evopt.problem.terms import V2G, DemandCharge, Term, checked_terms, is_built_in
-from evopt.results.audit import Audit
+from evopt.problem.within_slots import passed_within_slots
+from evopt.results.audit import Audit, Inspection
 from evopt.results.schedule import Replans, Result, Schedule
 from evopt.results.verification import new_audit
 
@@ -43,7 +45,7 @@ class Route:
             return explicit.plan(task, curve, first_need)
         if self.solver is None:
             try:
-                return sites.plan(task, curve, self.terms, with_duals=with_duals)
+                return interruptibly(sites.plan, task, curve, self.terms, with_duals)
             except NeedsSolver:
                 if not self.auto:
                     raise
@@ -51,20 +53,35 @@ class Route:
 
         return route.plan(task, curve, self.terms, self.solver or solvers.Solver(_FALLBACK))
 
-    def term_cost(self, task: Task, power: Floats) -> float:
-        """Of powers that are already decided."""
+    def term_cost(self, task: Task, power: Floats, served: Floats | None = None) -> float:
+        """Of powers that are already decided, and that gave each session its `served` kWh."""
         total = 0.0
         for term in self.terms:
             if is_built_in(term) and not isinstance(term, DemandCharge | V2G):
                 continue
             audit, _ = new_audit(task, power, _check_as_applied)
             term.check(audit)
-            if np.isnan(audit.cost):
-                from evopt.models.hindsight import least_cost
-
-                audit.cost = least_cost(task, term, power)
             total += audit.cost
-        return float(total)
+        if not np.isnan(total):
+            return float(total)
+        from evopt.models.hindsight import least_cost
+
+        # Terms may share variables, and losses of every term bear on what was served.
+        return least_cost(task, self.terms, power, served)
+
+    def gain(self, task: Task, power: Floats) -> Floats:
+        """The part of each power that reaches the battery; NaN where a term's own variables decide."""
+        audit, _ = new_audit(task, power, _check_as_applied)
+        for term in self.terms:
+            term.check(audit)
+        return audit.gain
+
+    def broken_constraints(self, task: Task, power: Floats) -> list[str]:
+        if all(map(is_built_in, self.terms)):
+            return []
+        from evopt.models.hindsight import broken_constraints
+
+        return broken_constraints(task, self.terms, power)
 
     def troubles(self, task: Task, power: Floats, slots_run: int) -> list[str]:
         """Where limits gave way in the first `slots_run` slots, also in those that no plan covered."""
@@ -91,13 +108,14 @@ class Route:
     ) -> Schedule:
         if self.terms and kind != "Re-planned":
             outcome.notes += notes_on(self.terms, task)
+            outcome.notes += passed_within_slots(self.terms, task, outcome) if kind in ("Offline", "Online") else ()
         return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, kind, replay))
 
 
-def _check_as_applied(term: Term, audit: Audit, task: Task) -> None:
+def _check_as_applied(term: Term, audit: Audit, inspection: Inspection, task: Task) -> None:
     from evopt.models.hindsight import check_as_applied
 
-    check_as_applied(term, audit, task)
+    check_as_applied(term, audit, inspection, task)
 
 
 _PLAIN = Route(plain=True)

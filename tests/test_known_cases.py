@@ -1,5 +1,6 @@
 """Small cases whose answers were derived by hand."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -315,3 +316,70 @@ def test_a_limit_that_must_give_way_does_so_evenly(solver):
     scenario = Scenario.from_arrays([0], [3], [0], [9, 8, 0], shortfall="allow", max_discharge_kw=9, initial_kwh=3)
     with pytest.warns(evopt.EvoptWarning, match="by up to 2 kW in slots 0, 1"):
         check(solve_offline(scenario, Quadratic(0, [0, 9, 0]), solver, [V2G(), SiteLimit(5)]), load=[7, 7, 3])
+
+
+@pytest.mark.parametrize("solver", [*ROUTES, "PIQP", "SCS", "HIGHS", "SCIPY"])
+@pytest.mark.parametrize("terms", [[], [SiteLimit(100)]])
+@pytest.mark.parametrize("dear", [1e3, 1e6, 1e9])
+def test_one_very_dear_slot(solver, terms, dear):
+    schedule = solve_offline(one(10, [0] * 4), Quadratic(0, [0.10, 0.11, 0.12, dear]), solver, terms)
+    check(schedule, power=[10, 0, 0, 0], prices=[0.1], cost=1)
+    schedule.power_matrix.data[:] = schedule.total_load.iloc[:] = [10 / 3, 10 / 3, 10 / 3, 0]
+    assert schedule.verify().residuals["optimality"] > 0.01
+
+
+@routes
+def test_a_sell_price_above_the_tariff_where_nothing_can_be_exported(solver):
+    scenario, bill = one(12, [1, 1, -4, -4], max_discharge_kw=5), Quadratic(0, [0.07, 0.07, 0.28, 0.28], 0.15)
+    check(solve_offline(scenario, bill, solver), cost=-0.22)
+    check(solve_online(scenario, bill, solver, [V2G(), SiteLimit(INF, [0, 0, 4, 4])]), cost=-0.22)
+    with pytest.raises(evopt.InputError, match="non-convex.*slots 0, 1"):
+        solve_offline(scenario, bill, solver, [V2G()])
+
+
+@solvers
+@modes
+def test_fair_shares_count_losses(solver, solve):
+    scenario = Scenario.from_arrays([0, 0], [1, 1], [10, 4], [0], max_kw=[5, 10], shortfall="allow", max_discharge_kw=1)
+    assert_close(solve(scenario, solver=solver, terms=[V2G(0.8), SiteLimit(7.5)]).shortfall, [7, 1], 1e-6)
+
+
+@routes
+@modes
+def test_a_limit_within_partly_used_slots(solver, solve):
+    def short(**more):
+        scenario = on_the_clock([("2025-01-14 17:10", "2025-01-14 17:30", 2)] * 3, max_kw=11, shortfall="allow", **more)
+        schedule = solve(scenario, solver=solver, terms=[SiteLimit(12)])
+        return round(schedule.shortfall.sum(), 5), len(schedule.notes)
+
+    with pytest.warns(evopt.EvoptWarning, match="passed by up to 21 kW within the partly used slots 2025-01-14 17:00"):
+        assert short(slot="15min") == (0.25, 1)
+    assert short(slot="15min", whole_slots=True) == (3, 0)
+    assert short(slot="5min") == (2, 0)
+
+
+def test_whole_slots_leave_a_short_stay_unserved():
+    scenario = Scenario.from_arrays([0.2, 0.5], [1.9, 3.5], [1, 2], [0] * 4, shortfall="allow", whole_slots=True)
+    schedule = solve_offline(scenario)
+    check(schedule, load=[0, 1, 1, 0])
+    assert schedule.shortfall.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("solver", ["explicit", "CLARABEL"])
+@modes
+def test_a_wrong_derivative_is_refused(solver, solve):
+    with pytest.raises(evopt.InputError, match="derivative is 2 at 2 kW, where its value has a slope of 4"):
+        solve(one(4, [0, 0]), evopt.ConvexCost(np.square, lambda y: y, cp.square), solver)
+
+
+class CarbonBudget(evopt.Term):
+    def apply(self, plan):
+        plan.add_constraint("carbon", plan.per_slot([0.5, 0.4, 0.1, 0.1, 0.3, 0.6])[plan.slot] @ plan.power <= 7.5)
+
+
+@solvers
+def test_an_online_run_that_breaks_a_users_constraint_says_so(solver):
+    best = solve_offline(six_slot_site(), solver=solver, terms=[CarbonBudget()])
+    assert (best.notes, best.verify().ok, "optimality" in best.verify().residuals) == ((), True, True)
+    with pytest.warns(evopt.EvoptWarning, match="whole run breaks the constraint 'carbon' by"):
+        assert not solve_online(six_slot_site(), solver=solver, terms=[CarbonBudget()]).verify().ok

@@ -72,6 +72,7 @@ def _add_site(command: ArgumentParser) -> None:
     site = command.add_argument_group("site")
     site.add_argument("--max-kw", type=amount, metavar="KW", help="power limit of sessions that state none")
     site.add_argument("--slot", default="15min", help="length of a slot (default: 15min)")
+    site.add_argument("--whole-slots", action="store_true", help="keep vehicles out of partly used slots")
     site.add_argument("--from", dest="start", metavar="DATE", help="keep arrivals from this ISO date or time")
     site.add_argument("--to", dest="end", metavar="DATE", help="keep arrivals through this date, or before this time")
     site.add_argument(

@@ -77,7 +77,7 @@ class Inputs:
             raise InputError(f"{path} has no usable session; {report.describe_skips() or 'it has no rows'}")
         sessions = self._with_limits(self._in_period(sessions))
         # Each series is placed on the slots by itself, as their steps and zones may differ.
-        task = task_of(Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow"))
+        task = task_of(Scenario(sessions, 0.0, given["slot"], given["max_kw"], "allow", given["whole_slots"]))
         grid = task.site.grid
         for flag in SERIES:
             self._require_cover(flag, grid)
@@ -132,16 +132,15 @@ class Inputs:
             self.notes.append("with --efficiency, a session's energy is its battery's gain, so every policy draws more")
         if "initial_kwh" not in sessions:
             self.notes.append("the file gives no battery levels, so only power limits bound what is discharged")
+        own = sessions.get("max_discharge_kw", max_kw * np.nan)
         if given["max_discharge_kw"] is not None:
-            fallback = given["max_discharge_kw"]
-            own = sessions.get("max_discharge_kw", max_kw * np.nan)
-            return sessions.assign(max_discharge_kw=own.fillna(fallback))
-        if "max_discharge_kw" in sessions:
+            return sessions.assign(max_discharge_kw=own.fillna(given["max_discharge_kw"]))
+        if (own > 0).any() or own.notna().all():
             return sessions
         if np.isinf(max_kw.fillna(default)).any():
             raise InputError("--v2g needs a limit on discharge; give --max-discharge-kw or --max-kw")
         self.notes.append("vehicles discharge as fast as they charge; --max-discharge-kw changes that")
-        return sessions.assign(max_discharge_kw=max_kw.fillna(default))
+        return sessions.assign(max_discharge_kw=own.fillna(max_kw.fillna(default)))
 
     def cost(self) -> Quadratic:
         a, tariff = self._given["quadratic"], self.series("tariff")

@@ -8,7 +8,7 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.explicit.filling import fill_alone
 from evopt.explicit.planning import count_entries, plan_rows
-from evopt.jit import announcing_compilation
+from evopt.jit import LENGTHY, interruptibly
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.task import Outcome, Task
@@ -26,7 +26,7 @@ def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
 
 
 def water_fill(need: float, base: Floats, limit: Floats) -> Floats:
-    return announcing_compilation(fill_alone)(need, base, limit)
+    return interruptibly(fill_alone, need, base, limit)
 
 
 def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:
@@ -41,9 +41,11 @@ def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, c
         elif not isinstance(curve.b, float):
             shifted = base + curve.b / (2 * curve.a)
     # NumPy asks for huge pages where Numba does not, and `space` is only touched as far as a plan needs it.
-    entries = announcing_compilation(count_entries)(task.start, task.fleet.arrival, task.fleet.departure)
+    entries = count_entries(task.start, task.fleet.arrival, task.fleet.departure)
     power = np.empty(entries)
-    load, levels = announcing_compilation(kernel)(*stays, slot_hours, shifted, tariff, power, np.empty(2 * entries))
+    load, levels = interruptibly(
+        kernel, *stays, slot_hours, shifted, tariff, power, np.empty(2 * entries), lengthy=entries > LENGTHY
+    )
     if shifted is not base:
         load = task.total_load(power)
     if isinstance(curve, SmoothCurve):

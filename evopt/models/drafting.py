@@ -12,8 +12,8 @@ from evopt.problem.task import Task
 from evopt.problem.terms import Term
 
 
-def new_plan(task: Task, power: Any, total_load: Any, unit_kw: float) -> tuple[Plan, Draft]:
-    draft = Draft(add_built_in)
+def new_plan(task: Task, power: Any, total_load: Any, unit_kw: float, *, decided: bool = False) -> tuple[Plan, Draft]:
+    draft = Draft(add_built_in, decided)
     return Plan(task, power, total_load, unit_kw, draft), draft
 
 

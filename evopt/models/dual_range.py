@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import SolverError
-from evopt.jit import announcing_compilation, kernel
+from evopt.jit import interruptibly, kernel
 from evopt.models.highs import new_program
 from evopt.models.system import Solution, System
 
@@ -31,8 +31,13 @@ def dual_moves(system: System, solution: Solution, wanted: Ints) -> Floats:
 
     matrix, lower, upper = _fold_lone_duals(system.rows[rows].T, floor, targets)
     equations = lower == upper
-    root, factor = announcing_compilation(_eliminate)(
-        matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, equations, matrix.shape[1]
+    root, factor = interruptibly(
+        _eliminate,
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int64),
+        matrix.data,
+        equations,
+        matrix.shape[1],
     )
     substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
     reduced = matrix @ substitution

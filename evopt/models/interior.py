@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from evopt.arrays import Bools, Floats
+from evopt.arrays import Floats, Ints
 from evopt.models import highs
 from evopt.models.system import Solution, System
 
@@ -18,17 +18,25 @@ _TIGHT = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Interior:
-    """`system` has the rows `held` as equalities. Any multiple of `ray`, which is positive on them, adds to a dual."""
+    """`system` is `whole` with the general rows `held` as equalities, and the columns with a `side` at that bound.
 
+    Any multiple of `ray` adds to the general rows' duals. It presses on all of those, and on nothing else.
+    """
+
+    whole: System
     system: System
-    held: Bools
+    held: Ints
+    side: Floats
     ray: Floats
 
     def restored(self, solution: Solution) -> Solution:
         """With duals that have an inequality's sign."""
-        rising = self.held & (self.ray > 1e-6)
-        times = np.max(-solution.y[rising] / self.ray[rising], initial=0.0)
-        return replace(solution, y=solution.y + times * self.ray)
+        rows, general, y = self.whole.rows, self.whole.box.general, np.zeros(len(solution.y))
+        y[general], gradient = solution.y[general], -(rows.T @ solution.y)
+        signed = np.append(y[self.held], self.side * (gradient + rows.T @ y))
+        pressure = np.append(self.ray[self.held], self.side * (rows.T @ self.ray))
+        times = np.max(-signed[pressure > 0.5] / pressure[pressure > 0.5], initial=0.0)
+        return replace(solution, y=self.whole.solution(solution.x, y + times * self.ray, gradient).y)
 
 
 def interior(system: System, x: Floats) -> Interior:
@@ -64,4 +72,5 @@ def interior(system: System, x: Floats) -> Interior:
     fixed = floored & capped
     fixed[leaving] = stuck[: len(leaving)]
     held[general[open_rows]], held[single], y[general] = stuck[len(leaving) :], fixed[column] & tight[single], found[1]
-    return Interior(system.held_at(x, held), held, system.solution(x, y, np.zeros(width)).y)
+    side = np.where(fixed & (floored ^ capped), np.where(floored, 1.0, -1.0), 0.0)
+    return Interior(system, system.held_at(x, held), general[held[general]], side, y)

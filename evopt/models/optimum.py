@@ -23,17 +23,22 @@ def refined(program: Program, system: System, solution: Solution, solver: Solver
     goal, unit = program.goal(system), 1.0
     if goal.curved is not None or system.curved or isinstance(program.curve, SmoothCurve):
         return solution
-    for _ in range(4):
+    prices = np.abs(goal.slope)
+    smallest = max(prices[prices > 1e-14].min(initial=1.0), goal.curvature.max())
+    for _ in range(3):
         used = np.abs(solution.x[system.columns_of(program.share)]) > 1e-4
         paid = np.abs(solution.y[system.rows_of(program.balance)][program.plan.slot[used]])
-        size = max(paid.max(initial=0.0), 1e-5 * unit)
+        size = max(paid.max(initial=0.0), smallest, 1e-5 * unit)
         decided = ~system.equal & (solution.y > max(30 * size, 1e-4 * unit))
         if size > _DWARFED * unit or not used.any() or not decided.any():
             break
         held, unit = system.held_at(solution.x, decided), size
         known = np.where(held.equal & (np.abs(solution.y) > 30 * size), solution.y, 0.0)
         again = minimise(held, Objective(goal.curvature / unit, (goal.slope + system.rows.T @ known) / unit), solver)
-        solution = replace(again, y=known + unit * again.y, seconds=solution.seconds)
+        y = np.zeros(len(known))
+        y[system.box.general] = (known + unit * again.y)[system.box.general]
+        solution = system.solution(again.x, y, goal.curvature * again.x + goal.slope, solution.seconds)
+        solution = replace(solution, error=max(solution.error, again.error))
     return solution
 
 

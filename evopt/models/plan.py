@@ -43,6 +43,7 @@ class Draft:
     """What terms have written to a plan."""
 
     built_in: Callable[[BuiltIn, "Plan", "Draft", Task], None]
+    decided: bool  # the powers are a result under inspection
     term: str = "a term"  # the one now writing
     costs: list[Any] = field(default_factory=list)
     losses: list[Any] = field(default_factory=list)
@@ -123,7 +124,7 @@ class Plan(TermView):
         """
         if not most_kw.any():
             return 0.0
-        decided = self.power.is_constant() and self.total_load.is_constant()
+        decided = self._draft.decided
         give = cp.Parameter(len(most_kw), value=most_kw / self.unit_kw) if decided else cp.Variable(len(most_kw))
         self._draft.concessions.append(Concession(trouble, most_kw, give))
         return self.unit_kw * give

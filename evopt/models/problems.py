@@ -25,6 +25,7 @@ from evopt.problem.slots import Profile, as_profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
 from evopt.problem.terms import Term, checked_terms
+from evopt.problem.within_slots import passed_within_slots
 from evopt.results.schedule import Result, Schedule, with_warnings
 
 _RESCALE_AT = 1e3
@@ -146,8 +147,9 @@ class _Model:
         return self._schedule(outcome)
 
     def _schedule(self, outcome: Outcome) -> Schedule:
-        outcome.notes += notes_on(self._terms, self._program.task)
-        return Schedule(Result(self._program.task, outcome, self._curve, self._terms, check_as_applied, self._kind))
+        task = self._program.task
+        outcome.notes += notes_on(self._terms, task) + passed_within_slots(self._terms, task, outcome)
+        return Schedule(Result(task, outcome, self._curve, self._terms, check_as_applied, self._kind))
 
     def _stamp(self) -> Any:
         """An object that every solve replaces."""

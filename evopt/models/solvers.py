@@ -166,3 +166,4 @@ def breach(constraints: Sequence[cp.Constraint]) -> float:
 
 
 SIDE_SOLVER = Solver("CLARABEL")  # for side questions that are not linear
+EXACT_LINEAR = Solver("HIGHS")

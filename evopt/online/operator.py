@@ -162,6 +162,7 @@ class Operator:
         tickets = np.arange(len(fleet))
         outcome, gained = procedure.outcome(task, tickets), procedure.register.gained(tickets)
         unfinished = np.isin(tickets, [*self._left_early, *procedure.register.present, *procedure.let_down])
+        outcome.notes += tuple(procedure.route.broken_constraints(task, outcome.power) if self.done else ())
         outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
         task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)

@@ -6,35 +6,57 @@ from dataclasses import replace
 import numpy as np
 
 from evopt import routes
+from evopt.arrays import Floats
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.limits import limit_names, refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.task import Outcome
-from evopt.problem.terms import V2G, Term
+from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import V2G, Term, is_built_in
 from evopt.results.schedule import Schedule
 
 
 def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> Schedule:
     """Each vehicle draws full power from arrival until it has its energy. It has no prices.
 
-    Terms' costs and V2G's charging losses count. Their constraints, such as a site limit, are not heeded.
+    Terms' costs and losses count. Their constraints, such as a site limit, are not heeded.
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
     route = routes.choose(curve, terms, "auto", {})
     refuse_dearer_export(curve, task, lambda: task.base, {})
-    efficiency = min((term.efficiency for term in route.terms if isinstance(term, V2G)), default=1.0)
+    fleet, power, served = task.fleet, _from_arrival(task, task.fleet.need), task.fleet.need
+    notes: tuple[str, ...] = ()
+    if any(not is_built_in(term) or (isinstance(term, V2G) and term.efficiency < 1) for term in route.terms):
+        power, served, notes = _with_losses(task, route, power)
+    load = task.total_load(power)
+    total = task.slot_hours * curve.total(load) + route.term_cost(task, power, None if notes else served)
+    unpriced = np.full(len(fleet), np.nan)
+    outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total, notes=notes)
+    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in limit_names(route.terms)}
+    return route.schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, "Plug-and-charge")
+
+
+def _from_arrival(task: Task, drawn_kwh: Floats) -> Floats:
     fleet, layout = task.fleet, task.layout
     max_kw = fleet.max_kw[layout.session]
     elapsed = np.maximum(layout.slot - fleet.arrival[layout.session], 0)
-    drawn = np.multiply(max_kw, elapsed, out=np.zeros(len(elapsed)), where=elapsed > 0)
-    power = np.clip(fleet.need[layout.session] / efficiency / task.slot_hours - drawn, 0, max_kw * layout.presence)
-    load = task.total_load(power)
-    total = task.slot_hours * curve.total(load) + route.term_cost(task, power)
-    served = fleet.need
-    if efficiency < 1:
-        served = np.minimum(served, efficiency * task.per_session(task.power_limits()) * task.slot_hours)
-    unpriced = np.full(len(fleet), np.nan)
-    outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total)
-    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in limit_names(route.terms)}
-    return route.schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, "Plug-and-charge")
+    before = np.multiply(max_kw, elapsed, out=np.zeros(len(elapsed)), where=elapsed > 0)
+    return np.asarray(np.clip(drawn_kwh[layout.session] / task.slot_hours - before, 0, max_kw * layout.presence))
+
+
+def _with_losses(task: Task, route: routes.Route, power: Floats) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """Draw until each battery has gained its need. The gain is piecewise linear in the kWh drawn: secant steps end."""
+    need, hours = task.fleet.need, task.slot_hours
+    most, drawn, efficiency = task.per_session(task.power_limits()) * hours, need, np.ones(len(need))
+    gained = task.per_session(route.gain(task, power)) * hours
+    if np.isnan(gained).any():
+        return power, need, ("losses with variables of their own are not counted, as no plan chooses those",)
+    for _ in range(100):
+        step = np.clip(drawn + (need - gained) / efficiency, 0, most) - drawn
+        if not (moving := np.abs(step) > 1e-13 * np.maximum(drawn, np.abs(gained))).any():
+            break
+        drawn, before = drawn + step, gained
+        power = _from_arrival(task, drawn)
+        gained = task.per_session(route.gain(task, power)) * hours
+        efficiency = np.maximum(np.divide(gained - before, step, out=efficiency, where=moving), 1e-3)
+    return power, np.where(np.abs(gained - need) > 1e-9 * need, gained, need), ()

@@ -135,7 +135,9 @@ class Procedure:
         ]
         served, low, high = self.quotes()[:, ticket_of_row]
         load = self.load.copy()
-        cost = task.slot_hours * self.curve.window(0, task.stop).total(load) + self.route.term_cost(task, power)
+        cost = task.slot_hours * self.curve.window(0, task.stop).total(load) + self.route.term_cost(
+            task, power, self.register.gained(ticket_of_row)
+        )
         outcome = Outcome(self.solver, power, load, served, low, high, self.slot_prices.copy(), cost, error=self.error)
         outcome.limit_prices = {name: prices.copy() for name, prices in self.limit_prices.items()}
         outcome.notes, outcome.caveats = tuple(self.notes), tuple(self.route.troubles(task, power, self.now))

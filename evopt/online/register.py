@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import announcing_compilation
 from evopt.online import engine
 from evopt.problem.task import NEW, PROMISED, Fleet
 
@@ -52,7 +51,7 @@ class Register:
         for name in ("arrival", "departure", "max_kw", "need"):
             getattr(ledger, name)[start:stop] = getattr(fleet, name)
         self._promised[start:stop] = fleet.need
-        announcing_compilation(engine.enrol)(ledger, stop)
+        engine.enrol(ledger, stop)
         staying = self.tickets()
         self._known = self._known.take(self._known_tickets.searchsorted(staying)).join(fleet).labelled()
         self._known_tickets = np.append(staying, np.arange(start, stop))

@@ -45,6 +45,7 @@ def solve_online(
         for _ in progress(procedure.replay(fleet), "online", task.stop):
             pass
         outcome = procedure.outcome(task, np.argsort(arrival_order(fleet)))
+        outcome.notes += tuple(route.broken_constraints(task, outcome.power))
         if outcome.caveats and not task.allow_shortfall:
             raise limit_error(outcome.caveats)
     replay = partial(_replans, task, cost, route, forecast)

@@ -21,6 +21,7 @@ class Scenario(Summarised):
     `sessions` has the columns `arrival`, `departure` and `energy_kwh`, and optionally `max_kw`,
     `max_discharge_kw`, `capacity_kwh`, `initial_kwh` and `min_kwh`. The argument `max_kw` serves rows that
     have none. `shortfall="allow"` delivers what is possible where `"raise"` gives an `InfeasibleError`.
+    `whole_slots` keeps vehicles out of partly used slots, so that limits hold at every instant.
     """
 
     __slots__ = ("_task",)
@@ -33,6 +34,7 @@ class Scenario(Summarised):
         slot: str | pd.Timedelta = "15min",
         max_kw: float | None = None,
         shortfall: str = "raise",
+        whole_slots: bool = False,
     ) -> None:
         allow = validation.allows_shortfall(shortfall)
         step = slot_length(slot)
@@ -47,7 +49,7 @@ class Scenario(Summarised):
         if isinstance(max_kw, pd.Series):
             max_kw = max_kw.reindex(sessions.index)
         columns = {name: sessions[name] for name in sessions.columns if name not in ("arrival", "departure")}
-        fleet = validation.build_fleet(grid, sessions.index, *times, columns, max_kw, allow)
+        fleet = validation.build_fleet(grid, sessions.index, *times, columns, max_kw, allow, whole_slots)
         site = Site(grid, grid.per_slot(source, "base_load"), source, open_ended=True)
         object.__setattr__(self, "_task", Task(site, fleet, 0, grid.size, allow))
 
@@ -61,6 +63,8 @@ class Scenario(Summarised):
         slot_hours: float = 1.0,
         max_kw: "Numbers | None" = None,
         shortfall: str = "raise",
+        *,
+        whole_slots: bool = False,
         **columns: Numbers,
     ) -> "Scenario":
         """Times are counted in slots from 0, departure is exclusive, and fractions are allowed."""
@@ -72,7 +76,7 @@ class Scenario(Summarised):
             raise InputError(f"departure has {len(departures)} values for {len(arrivals)} arrivals")
         labels = pd.RangeIndex(len(arrivals), name="session")
         columns["energy_kwh"] = energy_kwh
-        fleet = validation.build_fleet(site.grid, labels, arrivals, departures, columns, max_kw, allow)
+        fleet = validation.build_fleet(site.grid, labels, arrivals, departures, columns, max_kw, allow, whole_slots)
         return scenario_of(site, fleet, allow, cls)
 
     @classmethod

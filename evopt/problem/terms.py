@@ -32,7 +32,10 @@ class BuiltIn(Term):
         plan.add_built_in(self)
 
     def check(self, audit: Any) -> None:
-        audit.check_built_in(self)
+        if is_built_in(self):
+            audit.check_built_in(self)
+        else:
+            audit.check_as_applied(self)
 
 
 @dataclass(frozen=True, eq=False)

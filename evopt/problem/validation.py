@@ -107,6 +107,7 @@ def build_fleet(
     columns: Mapping[str, Any],
     default_max_kw: Any,
     allow_shortfall: bool,
+    whole_slots: bool = False,
 ) -> Fleet:
     """`columns` holds `energy_kwh`, and any of `max_kw`, the battery columns and the user's own."""
     count = len(labels)
@@ -135,6 +136,11 @@ def build_fleet(
     if not np.isnan(max_kw).all():
         refuse(np.isnan(max_kw), labels, "max_kw is missing; give the argument max_kw (--max-kw) for such rows")
     max_kw = np.where(np.isnan(max_kw), np.inf, max_kw)
+    if whole_slots:
+        # A stay that holds no whole slot keeps its times, and draws nothing.
+        holds_one = np.ceil(arrival) < np.floor(departure)
+        arrival, departure = np.where(holds_one, [np.ceil(arrival), np.floor(departure)], [arrival, departure])
+        stay, max_kw = departure - arrival, np.where(holds_one, max_kw, 0.0)
 
     reach = np.fmin(max_kw * stay * grid.slot_hours, _battery_room(numbers, labels))
     need = np.minimum(energy, reach)

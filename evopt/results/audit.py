@@ -12,7 +12,7 @@ from evopt.problem.term_view import TermView
 from evopt.problem.terms import V2G, Term
 from evopt.results.sizes import idle_load, size_of
 
-Check = Callable[[Term, "Audit", Task], None]
+Check = Callable[[Term, "Audit", "Inspection", Task], None]
 
 
 @dataclass(eq=False)
@@ -22,7 +22,7 @@ class Inspection:
     The surcharges are by entry, on top of the slot's price: per kWh drawn, and per kWh that the battery gains.
     """
 
-    built_in: Callable[[Term, "Audit", "Inspection", Task], None]
+    built_in: Check
     applied: Check
     entry_surcharge: Floats
     gain_surcharge: Floats
@@ -74,4 +74,4 @@ class Audit(TermView):
 
     def check_as_applied(self, term: Term) -> None:
         """Internal: the default `check` of a user's term."""
-        self._inspection.applied(term, self, self._task)
+        self._inspection.applied(term, self, self._inspection, self._task)

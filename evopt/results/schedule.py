@@ -18,11 +18,26 @@ from evopt.problem.task import ACCURATE, Outcome, Task
 from evopt.problem.terms import Term
 from evopt.results import verification
 from evopt.results.audit import Check
+from evopt.results.views import change
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Replans = Iterator[tuple[Hashable, "Schedule"]]
+
+_VIEWS = (
+    "cost",
+    "sessions",
+    "base_load",
+    "total_load",
+    "slot_prices",
+    "limit_prices",
+    "power_matrix",
+    "power",
+    "prices",
+    "price_range",
+    "shortfall",
+)
 
 
 @dataclass(slots=True, eq=False)
@@ -52,7 +67,7 @@ class Schedule(Summarised):
         outcome = result.outcome
         self.cost, self.solver, self.notes = outcome.cost, outcome.solver, outcome.notes + outcome.caveats
         if outcome.error > ACCURATE:
-            self.notes += (f"{self.solver} reached an accuracy of {outcome.error:.0e}, not {ACCURATE:g}",)
+            self.notes += (f"{self.solver} reached an accuracy of {outcome.error:.1e}, not {ACCURATE:g}",)
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
@@ -91,12 +106,14 @@ class Schedule(Summarised):
         """`power_matrix` as a long table with the columns `session`, `slot` and `power_kw`."""
         task, layout = self._task, self._task.layout
         session = task.fleet.labels.to_flat_index()[layout.session]
-        return pd.DataFrame({"session": session, "slot": task.slots[layout.slot], "power_kw": self._outcome.power})
+        return pd.DataFrame(
+            {"session": session, "slot": task.slots[layout.slot], "power_kw": self._outcome.power.copy()}
+        )
 
     @cached_property
     def prices(self) -> pd.Series:
         """Each session's charging unit price (CUP). Online, the one quoted on arrival."""
-        return pd.Series(self._outcome.prices(), index=self._task.fleet.labels, name="price")
+        return pd.Series(self._outcome.prices(), index=self._task.fleet.labels, name="price", copy=True)
 
     @cached_property
     def price_range(self) -> pd.DataFrame:
@@ -108,7 +125,8 @@ class Schedule(Summarised):
         """kWh not delivered, by session."""
         fleet = self._task.fleet
         missing = np.where(fleet.delivered == 0, fleet.energy, fleet.need) - self._outcome.served
-        return pd.Series(missing, index=fleet.labels, name="shortfall_kwh")
+        # A battery that was to feed others can leave early with more than it asked for.
+        return pd.Series(np.maximum(missing, 0.0), index=fleet.labels, name="shortfall_kwh")
 
     @property
     def duals(self) -> dict[str, Floats]:
@@ -126,23 +144,25 @@ class Schedule(Summarised):
 
     def verify(self, tolerance: float = 1e-6) -> verification.Verification:
         """Recompute feasibility, cost, optimality and prices from the numbers this schedule shows."""
-        layout = self._task.layout
-        power = np.asarray(self.power_matrix[layout.session, layout.slot]) if len(layout.slot) else np.empty(0)
+        result, layout, tolerance = self._result, self._task.layout, as_number(tolerance, "tolerance")
+        untouched = Schedule(result)
+        changes = {view: change(vars(self)[view], getattr(untouched, view)) for view in _VIEWS if view in vars(self)}
+        shown = self if all(size < np.inf for size in changes.values()) else untouched
         claim = replace(
             self._outcome,
-            power=power,
-            load=self.total_load.to_numpy(),
-            low=self.price_range["low"].to_numpy(),
-            high=self.price_range["high"].to_numpy(),
-            slot_prices=self.slot_prices.to_numpy(),
-            cost=self.cost,
+            power=np.asarray(shown.power_matrix[layout.session, layout.slot]) if len(layout.slot) else np.empty(0),
+            load=shown.total_load.to_numpy(),
+            low=shown.price_range["low"].to_numpy(),
+            high=shown.price_range["high"].to_numpy(),
+            slot_prices=shown.slot_prices.to_numpy(),
+            cost=shown.cost,
         )
-        optimal = self._result.kind in ("Offline", "Re-planned")
-        tolerance = as_number(tolerance, "tolerance")
-        result = self._result
-        return verification.verify(
+        optimal = result.kind in ("Offline", "Re-planned")
+        found = verification.verify(
             result.task, result.curve, result.terms, claim, optimal, tolerance, result.check_as_applied
         )
+        changed = {f"{view} as computed": size for view, size in changes.items() if size}
+        return replace(found, residuals={**found.residuals, **changed})
 
     def _by_slot(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self._task.slots, name=name, copy=True)

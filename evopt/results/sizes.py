@@ -2,21 +2,47 @@
 
 import numpy as np
 
-from evopt.arrays import Floats
+from evopt.arrays import Bools, Floats
 from evopt.problem.costs import Curve
 from evopt.problem.task import Task
 
 
-def magnitudes(task: Task, curve: Curve, power: Floats) -> tuple[float, float, float]:
+def magnitudes(
+    task: Task, curve: Curve, power: Floats, slot_prices: Floats | None = None
+) -> tuple[float, float, float]:
     """The sizes of load, price and cost against which errors are measured.
 
-    Where solar cancels charging, all three are near 0, so the sizes also count the loads that cancelled.
+    Where solar cancels charging, all three are near 0, so the sizes also count the loads that cancelled. A dear
+    slot that nobody uses must not hide errors in the others, so it does not count.
     """
-    load, hours = task.total_load(power), task.slot_hours
-    loads = (load, idle_load(task), task.total_load(np.maximum(power, 0)))
-    price = size_of(*map(curve.slope, loads))
-    costs = [curve.total(load), curve.total(loads[1]), price * np.abs(power).sum()]
-    return size_of(*loads, power), price, hours * size_of(np.array(costs))
+    load, idle, sizes = task.total_load(power), idle_load(task), price_sizes(task, curve, power, slot_prices)
+    paid = size_of(sizes[task.layout.slot[_is_used(power)]], otherwise=0.0)
+    price = paid if paid > 1e-8 * sizes.max(initial=0.0) else size_of(sizes)
+    costs = [curve.total(load), curve.total(idle), price * np.abs(power).sum()]
+    return (
+        size_of(load, idle, task.total_load(np.maximum(power, 0)), power),
+        price,
+        task.slot_hours * size_of(np.array(costs)),
+    )
+
+
+def price_sizes(task: Task, curve: Curve, power: Floats, slot_prices: Floats | None) -> Floats:
+    loads = (task.total_load(power), idle_load(task), task.total_load(np.maximum(power, 0)))
+    prices = np.array([*map(curve.slope, loads), *([] if slot_prices is None else [slot_prices])])
+    return np.asarray(np.abs(np.where(np.isfinite(prices), prices, 0.0)).max(axis=0))
+
+
+def session_price_sizes(task: Task, power: Floats, sizes: Floats, largest: float) -> Floats:
+    """What each session pays at most, or ten times the usual price, so that another's dear slot hides nothing."""
+    used = np.flatnonzero(_is_used(power))
+    paid, own = sizes[task.layout.slot[used]], np.zeros(len(task.fleet))
+    np.maximum.at(own, task.layout.session[used], paid)
+    usual = np.median(paid[paid > 1e-8 * largest]) if (paid > 1e-8 * largest).any() else largest
+    return np.asarray(np.maximum(own, min(largest, 10 * usual)))
+
+
+def _is_used(power: Floats) -> Bools:
+    return np.asarray(np.abs(power) > 1e-5 * np.abs(power).max(initial=0.0))
 
 
 def idle_load(task: Task) -> Floats:

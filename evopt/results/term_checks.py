@@ -48,7 +48,7 @@ def _congestion(audit: Audit, name: str, label: str, slack_kw: Floats) -> Floats
     if audit.duals is None or name not in audit.duals:
         return np.zeros(len(slack_kw))
     price = audit.duals[name] / audit.slot_hours
-    _require_complementary(audit, f"{label} price", price, slack_kw)
+    require_complementary(audit, f"{label} price", price, slack_kw)
     return price
 
 
@@ -62,13 +62,13 @@ def _check_demand_charge(term: DemandCharge, audit: Audit, inspection: Inspectio
         audit.surcharge += shares
         shares = np.append(shares, term.price_per_kw / audit.slot_hours - peaks.sums(shares))
         slack = np.append(reached[peaks.period] - audit.total_load, reached - peaks.settled)
-        _require_complementary(audit, "demand charge", shares, slack)
+        require_complementary(audit, "demand charge", shares, slack)
 
 
 def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> None:
     most = allow_discharge(audit)
     discharge = np.maximum(-audit.power, 0)
-    audit.gain = term.efficiency * (audit.power + discharge) - discharge / term.efficiency
+    audit.gain = audit.gain + (term.efficiency * (audit.power + discharge) - discharge / term.efficiency - audit.power)
     audit.cost += term.wear_per_kwh * audit.slot_hours * discharge.sum()
     tracked, floor, ceiling = battery_bounds(task.fleet, audit.session, most)
     inspection.v2g = term
@@ -80,8 +80,8 @@ def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> N
     )
     if audit.duals is not None:
         lower, upper = (audit.duals.get(name, 0 * held) for name in ("battery_floor", "battery_capacity"))
-        _require_complementary(audit, "battery price", lower, (held - floor) / audit.slot_hours)
-        _require_complementary(audit, "battery price", upper, (ceiling - held) / audit.slot_hours)
+        require_complementary(audit, "battery price", lower, (held - floor) / audit.slot_hours)
+        require_complementary(audit, "battery price", upper, (ceiling - held) / audit.slot_hours)
         # A kWh gained now also counts towards every later bound of its battery.
         inspection.gain_surcharge[tracked] = _running_sums((upper - lower)[::-1], audit.session[tracked][::-1])[::-1]
 
@@ -90,7 +90,7 @@ def _running_sums(values: Floats, session: Ints) -> Floats:
     return np.asarray(pd.Series(values).groupby(session).cumsum(), dtype=float)
 
 
-def _require_complementary(audit: Audit, name: str, price: Floats, slack_kw: Floats) -> None:
+def require_complementary(audit: Audit, name: str, price: Floats, slack_kw: Floats) -> None:
     """A row's price is never negative, and is zero where the row has slack."""
     size = max(audit.price, float(np.abs(price).max(initial=0.0)))
     audit.require(name, np.maximum(-price, price * np.minimum(slack_kw / audit.kw, 1)), size)

@@ -8,11 +8,12 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.display import Summarised
 from evopt.problem.costs import Curve, QuadraticCurve
+from evopt.problem.limits import EXPORT, reverse_name
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import V2G, Term
 from evopt.results.audit import Audit, Check, Inspection
 from evopt.results.cheapest_slots import merit_order
-from evopt.results.sizes import magnitudes, size_of
+from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, size_of
 from evopt.results.term_checks import check_built_in, check_limits
 
 
@@ -54,9 +55,7 @@ def verify(
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
-    _, audit.price, money = magnitudes(task, curve, claim.power)
-    if audit.duals is not None:
-        audit.price = max(audit.price, size_of(claim.slot_prices, otherwise=0.0))
+    _, audit.price, money = magnitudes(task, curve, claim.power, None if audit.duals is None else claim.slot_prices)
     audit.cost = task.slot_hours * curve.total(audit.total_load)
     for term in terms:
         term.check(audit)
@@ -100,14 +99,16 @@ def _check_optimality(
 ) -> None:
     """The KKT conditions: slot prices are the site's marginal cost, and no vehicle could pay less at them."""
     prices, load, hours = duals["load"], audit.total_load, task.slot_hours
+    sizes = price_sizes(task, curve, claim.power, prices)
+    by_slot, by_session = np.maximum(sizes, audit.price), session_price_sizes(task, claim.power, sizes, audit.price)
     unexplained = (claim.slot_prices if smooth else prices) - audit.surcharge - curve.slope(load)
     if isinstance(curve, QuadraticCurve) and curve.spread is not None:
         discount = curve.spread * (load <= 0) - unexplained
-        audit.require("slot prices", np.maximum(-discount, discount - curve.spread), audit.price)
+        audit.require("slot prices", np.maximum(-discount, discount - curve.spread) / by_slot, 1.0)
         idle = np.where(load > 0, discount * load, (discount - curve.spread) * load)
-        audit.require("slot prices", idle, audit.price * audit.kw)
+        audit.require("slot prices", idle / by_slot, audit.kw)
     else:
-        audit.require("slot prices", abs(unexplained), audit.price)
+        audit.require("slot prices", abs(unexplained) / by_slot, 1.0)
 
     by_entry = prices[audit.slot] + inspection.entry_surcharge
     if audit.cheapest_bill is not None:
@@ -116,16 +117,40 @@ def _check_optimality(
     elif not smooth:
         worth = duals["energy"][audit.session] - inspection.gain_surcharge
         regret = task.per_session(_regret(audit, inspection.v2g or V2G(), by_entry, worth))
-        audit.require("optimality", regret * hours, audit.price * _energy_size(audit, task))
+        audit.require("optimality", regret * hours / by_session, _energy_size(audit, task))
     if smooth:
         low, high, cheapest = merit_order(task, prices, audit.max_kw, claim.served)
         paid = task.per_session(by_entry * claim.power) * hours
-        audit.require("optimality", paid - cheapest, audit.price * _energy_size(audit, task))
+        audit.require("optimality", (paid - cheapest) / by_session, _energy_size(audit, task))
         with np.errstate(invalid="ignore"):
             for claimed, right in ((claim.low, low), (claim.high, task.fleet.capped(high))):
-                audit.require("prices", np.where(claimed == right, 0, abs(claimed - right)), audit.price)
+                audit.require(
+                    "prices",
+                    np.where(
+                        claimed == right,
+                        0,
+                        abs(claimed - right) / np.maximum(audit.price, np.minimum(abs(right), sizes.max(initial=0.0))),
+                    ),
+                    1.0,
+                )
     else:
-        audit.require("prices", np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high), audit.price)
+        audit.require(
+            "prices",
+            np.maximum(claim.low - duals["energy"], duals["energy"] - claim.high)
+            / np.maximum(audit.price, abs(duals["energy"])),
+            1.0,
+        )
+        _check_least_duals(audit, claim, duals, by_slot)
+
+
+def _check_least_duals(audit: Audit, claim: Outcome, duals: Mapping[str, Floats], sizes: Floats) -> None:
+    """Slot and limit prices are the least that their duals can be, so no dual may lie below them."""
+    if EXPORT not in (claim.limit_prices or {}):  # a load that cannot fall is priced by its next kWh
+        audit.require("slot prices", (claim.slot_prices - duals["load"]) / sizes, 1.0)
+    for name, saving in (claim.limit_prices or {}).items():
+        most = duals.get(name, 0.0) + duals.get(reverse_name(name), 0.0)
+        audit.require("limit prices", np.maximum(saving - most, -saving) / audit.slot_hours / sizes, 1.0)
+    audit.skip("where duals are not unique, the exact ends of ranges, slot prices and limit prices (see cross_check)")
 
 
 def _regret(audit: Audit, v2g: V2G, price: Floats, worth: Floats) -> Floats:

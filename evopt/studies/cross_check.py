@@ -15,7 +15,7 @@ from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
-from evopt.results.sizes import magnitudes, size_of
+from evopt.results.sizes import magnitudes
 
 _TOLERANCE = 1e-6
 _DIFFERENCES = ["cost", "load", "price"]
@@ -77,16 +77,20 @@ def cross_check(
 
 
 def _differences(task: Task, curve: Curve, own: Outcome, other: Outcome) -> tuple[float, float, float]:
-    kw, price, cost = magnitudes(task, curve, own.power)
+    kw, price, cost = magnitudes(task, curve, own.power, own.slot_prices)
     ends, other_ends = (
         np.concatenate([one.low, one.high, *(saving / task.slot_hours for saving in (one.limit_prices or {}).values())])
         for one in (own, other)
     )
-    price = max(price, size_of(own.slot_prices, otherwise=0.0))
     differ = ends != other_ends
     return (
         abs(own.cost - other.cost) / max(cost, abs(own.cost)),
         float(np.abs(np.append(own.load - other.load, (own.served - other.served) / task.slot_hours)).max(initial=0.0))
         / kw,
-        float(np.abs(ends[differ] - other_ends[differ]).max(initial=0.0)) / price,
+        float(
+            (
+                np.abs(ends[differ] - other_ends[differ])
+                / np.fmax(price, np.abs(np.where(np.isinf(ends), 0, ends)[differ]))
+            ).max(initial=0.0)
+        ),
     )

@@ -2,15 +2,18 @@
 
 import hashlib
 import inspect
-from dataclasses import is_dataclass
+from datetime import date, time, timedelta, tzinfo
+from enum import Enum
 from functools import partial
-from types import MethodType
-from typing import Any, cast
+from numbers import Number
+from pathlib import PurePath
+from types import BuiltinFunctionType, MethodType, ModuleType
+from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
-from evopt.display import Summarised
 from evopt.online.forecast import Forecast, Sample, expectation_of
 from evopt.problem.slots import Grid
 from evopt.problem.terms import DemandCharge
@@ -20,11 +23,38 @@ _FORMAT_1 = {
     Grid: ("Grid", ("size", "slot_hours", "start", "first_label")),
     Sample: ("Sample", ("start", "stay", "need", "max_kw", "weight")),
 }
+_WRITTEN_IN_PYTHON = 1 << 9  # Py_TPFLAGS_HEAPTYPE
+_SAID_BY_REPR = (
+    *(
+        str,
+        bytes,
+        Number,
+        np.generic,
+        range,
+        slice,
+        type(None),
+        type(...),
+        date,
+        time,
+        timedelta,
+        tzinfo,
+        Enum,
+        PurePath,
+    ),
+    *(type, np.dtype, np.ufunc, ModuleType),
+)
 
 
 def fingerprint(*things: Any) -> str:
-    """A digest of values, the same in every process."""
-    return _digest(things, ())
+    """A digest of values, the same in every process. It matches no other if some value cannot be read."""
+    try:
+        return _digest(things, ())
+    except (_Unreadable, RecursionError, ValueError):
+        return uuid4().hex
+
+
+class _Unreadable(Exception):
+    pass
 
 
 def _digest(thing: Any, within: tuple[int, ...]) -> str:
@@ -40,6 +70,23 @@ def _parts(thing: Any) -> list[Any] | None:
     """What a thing is made of, or None if its bytes or its repr say it all."""
     if isinstance(thing, pd.Series | pd.DataFrame):
         return [str(getattr(thing, "columns", "")), _hashed_rows(thing)]
+    if isinstance(thing, pd.Index):
+        return [str(thing.dtype), _hashed_rows(thing)]
+    if isinstance(thing, np.ndarray):
+        return [thing.shape, thing.tolist()] if thing.dtype == object or thing.ndim > 1 else None
+    if isinstance(thing, set | frozenset):
+        return None if all(isinstance(member, _SAID_BY_REPR) for member in thing) else sorted(map(fingerprint, thing))
+    if isinstance(thing, _SAID_BY_REPR) or (
+        isinstance(thing, BuiltinFunctionType) and isinstance(thing.__self__, ModuleType)
+    ):
+        return None
+    if type(thing).__module__.startswith("scipy.sparse") and hasattr(thing, "tocoo"):
+        entries = thing.tocoo()
+        return [thing.shape, entries.coords, entries.data]
+    if type(thing).__module__.startswith("cvxpy"):
+        if type(thing).__name__ not in ("Parameter", "Constant"):
+            raise _Unreadable
+        return [thing.shape, thing.value]
     if isinstance(thing, dict):
         return sorted(thing.items(), key=lambda item: str(item[0]))
     if isinstance(thing, list | tuple):
@@ -67,14 +114,13 @@ def _parts(thing: Any) -> list[Any] | None:
             [],
             {"_kind": held.kind, "_days": held.days, "_rescale": held.rescale, "_detail": held.detail},
         ]
-    opaque = isinstance(thing, Summarised) or is_dataclass(thing) or type(thing).__repr__ is cast(Any, object).__repr__
-    if opaque and not isinstance(thing, type) and hasattr(thing, "__dict__"):
-        return [
-            type(thing).__qualname__,
-            _own_code(type(thing)),
-            _without_later_defaults(thing),
-        ]
-    return None
+    # Only a class written in Python, without slots, keeps all that it knows where it can be seen.
+    hidden = any(
+        not base.__flags__ & _WRITTEN_IN_PYTHON or vars(base).get("__slots__") for base in type(thing).__mro__[:-1]
+    )
+    if hidden or not hasattr(thing, "__dict__"):
+        raise _Unreadable
+    return [type(thing).__qualname__, _own_code(type(thing)), _without_later_defaults(thing)]
 
 
 def _without_later_defaults(thing: Any) -> dict[str, Any]:

@@ -1,9 +1,7 @@
-"""Many runs as one table, on joblib."""
+"""Many runs as one table."""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
 from os import PathLike
@@ -11,7 +9,6 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -23,12 +20,13 @@ from evopt.online.plug_and_charge import plug_and_charge
 from evopt.online.solve import solve_online
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.terms import GroupLimit, Term
+from evopt.problem.terms import GroupLimit, SiteLimit, Term
 from evopt.results.schedule import Schedule, result_of
 from evopt.studies.comparison import figures_of
 from evopt.studies.days import forecast_for, split_by_day
 from evopt.studies.fingerprint import fingerprint
 from evopt.studies.saved_rows import Journal
+from evopt.studies.workers import on_dask, on_processes
 
 Policy = Callable[..., Schedule]
 Row = dict[str, Any]
@@ -86,8 +84,9 @@ def sweep(
     keys, saved = ([], {}) if journal is None else ([case.key() for case in cases], journal.rows)
     rows = {n: saved[key] for n, key in enumerate(keys) if key in saved and not saved[key]["error"]}
     waiting = {n: case for n, case in enumerate(cases) if n not in rows}
-    for n, row in progress(_run_all(waiting, jobs, dask), "sweep", len(waiting)):
-        rows[n] = row
+    finished = on_processes(_run, waiting, jobs) if dask is None else on_dask(_run, waiting, dask)
+    for n, row in progress(finished, "sweep", len(waiting)):
+        rows[n] = row = row or _failure("the worker process died")
         if journal is not None:
             journal.add(keys[n], {name: str(value) for name, value in cases[n].names.items()} | row)
     columns = ["scenario", *["day"] * by_day, "policy", "solver", *_MEASURES, *_TEXTS]
@@ -130,56 +129,16 @@ def _cases(
                     yield _Case(names, scenario, policy, forecast, cost, terms)
 
 
-def _run_all(cases: Mapping[int, _Case], jobs: int, dask: Any) -> Iterator[tuple[int, Row]]:
-    left = dict(cases)
-    with ExitStack() as stack:
-        if dask is not None:
-            stack.enter_context(_on_dask(dask, stack))
-        parallel = joblib.Parallel(-1 if dask is not None else jobs, return_as="generator_unordered")
-        while left:
-            try:
-                for n, row in parallel(joblib.delayed(_run)(n, case) for n, case in list(left.items())):
-                    del left[n]
-                    yield n, row
-            except _crashes(dask):
-                # A worker died, and nothing says on which case. Those it may have held are run one by one.
-                for n in list(left)[: 2 * joblib.effective_n_jobs(parallel.n_jobs)]:
-                    case = left.pop(n)
-                    try:
-                        yield from parallel([joblib.delayed(_run)(n, case)])
-                    except _crashes(dask):
-                        yield n, _failure("the worker process died")
-
-
-def _crashes(dask: Any) -> tuple[type[BaseException], ...]:
-    if dask is None:
-        return (BrokenExecutor,)
-    from distributed import KilledWorker
-
-    return (KilledWorker,)
-
-
-def _on_dask(dask: Any, stack: ExitStack) -> Any:
-    try:
-        from distributed import Client
-
-        client = dask if isinstance(dask, Client) else stack.enter_context(Client(dask, set_as_default=False))
-    except ImportError:
-        raise InputError("dask= needs Dask; install evopt's `dask` extra") from None
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(f"cannot reach the Dask scheduler {dask!r} ({error}); check its address") from error
-    return joblib.parallel_config(backend="dask", client=client)
-
-
 @cache
-def _load_kernels() -> None:
+def _load_kernels(terms: bool, forecast: bool) -> None:
     """So that the first case of each process is not timed with the loading."""
     scenario = Scenario.from_arrays([0], [1], [1], [0])
-    solve_offline(scenario), solve_online(scenario)
+    limits, expected = [SiteLimit(1)] * terms, Forecast.from_scenarios([scenario]) if forecast else None
+    solve_offline(scenario, terms=limits), solve_online(scenario, terms=limits, forecast=expected)
 
 
 def _run(number: int, case: _Case) -> tuple[int, Row]:
-    _load_kernels()
+    _load_kernels(bool(case.terms) or getattr(case.cost, "sell", None) is not None, case.forecast is not None)
     solver, started = case.names["solver"], perf_counter()
     try:
         with warnings.catch_warnings():

@@ -30,7 +30,7 @@ def test_random_mixes(seed, kind):
         assert (schedule.total_load <= arguments.get("limit", np.inf) + 1e-6).all()
     plain = plain_cvxpy(case, **arguments)
     assert (plain is None) == (clarabel.shortfall.sum() > 0)
-    if clarabel.notes:
+    if any("unproven" in note for note in clarabel.notes):
         assert clarabel.cost >= plain.cost
         return
     for view in ("total_load", "price_range", "slot_prices", "shortfall"):
@@ -241,3 +241,31 @@ def test_a_functions_hidden_domain_does_not_move_a_price(exponent):
     assert schedule.cost == pytest.approx(18 + 2 * 3**exponent)
     # f′ of x^1.5 is a square root of the solver's error.
     assert schedule.prices[1] == pytest.approx(6, abs=1e-3 if exponent < 2 else 1e-6)
+
+
+def own_heater(plan):
+    """Heat is dear to buy, or free from the vehicle's power."""
+    diverted = cp.Variable(len(plan.slot), nonneg=True)
+    plan.add_loss(diverted)
+    plan.add_constraint("diverted", diverted <= plan.power)
+    plan.add_cost(6 * cp.sum(cp.pos(2 - diverted)))
+
+
+class Standby(DemandCharge):
+    def apply(self, plan):
+        super().apply(plan)
+        plan.add_cost(cp.sum(plan.total_load))
+
+
+@pytest.mark.parametrize(("term", "cost"), [(Custom(own_heater), 18 + 12), (Standby(1), 8 + 2 + 4)])
+def test_a_term_with_its_own_variables_costs_the_same_online(term, cost):
+    scenario = Scenario.from_arrays([0], [2], [4], [0, 0])
+    assert [solve(scenario, terms=[term]).cost for solve in (solve_offline, solve_online)] == pytest.approx([cost] * 2)
+
+
+def test_plug_and_charge_counts_a_users_losses():
+    scenario = Scenario.from_arrays([0, 0], [3, 1], [4, 4], [0] * 3, max_kw=4)
+    schedule = evopt.plug_and_charge(scenario, terms=[Custom(lambda plan: plan.add_loss(0.2 * plan.power))])
+    assert_close(schedule.power_matrix.toarray(), [[4, 1, 0], [4, 0, 0]], 1e-12)
+    assert_close(schedule.shortfall, [0, 0.8], 1e-12)
+    assert schedule.verify().ok

@@ -165,3 +165,12 @@ def test_a_departure_does_not_excuse_the_next_arrivals_shortfall():
     with pytest.raises(evopt.InfeasibleError, match=r"b \(6 kWh short\)"):
         operator.arrive("b", 2, 9)
     assert operator.arrive("b", 2, 3) == pytest.approx(6)
+
+
+def test_leaving_early_with_more_than_was_asked_is_no_shortfall():
+    operator = Operator([0, 10], "1h", terms=[evopt.V2G()])
+    operator.arrive("a", 2, 2, max_discharge_kw=9)
+    operator.advance()
+    operator.depart("a")
+    schedule = operator.schedule()
+    assert (schedule.total_load[0], schedule.shortfall["a"], schedule.verify().ok) == (6, 0, True)

@@ -1,16 +1,21 @@
 """Sweeps: the same rows on every backend, and after a failure or a kill."""
 
+import collections
 import json
 import os
 import subprocess
 import sys
 import time
 
+import cvxpy as cp
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import evopt
 from evopt.cli.commands import DEMO_SESSIONS
+from evopt.problem.scenario import task_of
 from evopt.studies.saved_rows import Journal
 
 POLICIES = ["uncontrolled", "online", "forecast", "offline"]
@@ -104,3 +109,66 @@ def test_rows_saved_in_format_1_still_open(tmp_path):
     (tmp_path / "rows").write_text('{"evopt_sweep": 2}\n')
     with pytest.raises(evopt.InputError, match="upgrade"):
         Journal(tmp_path / "rows")
+
+
+class Scaled(evopt.Term):
+    def __init__(self, held):
+        self.held = held
+
+    def __repr__(self):
+        return "Scaled"
+
+    def apply(self, plan):
+        plan.add_cost(self.price() * plan.total_load[0])
+
+    def price(self):
+        held = self.held
+        return held if isinstance(held, cp.Expression) else held.sum() if sparse.issparse(held) else held[0]
+
+
+@pytest.mark.parametrize(
+    ("hold", "reusable"),
+    [
+        (lambda price: cp.Parameter(name="price", value=price), True),
+        (lambda price: sparse.csr_array([[price]]), True),
+        (lambda price: np.array([price], dtype=object), True),
+        (lambda price: 2 * cp.Parameter(name="price", value=price / 2), False),
+        (lambda price: collections.deque([price]), False),
+    ],
+)
+def test_a_row_is_reused_only_if_its_terms_are_equal_by_value(tmp_path, hold, reusable):
+    scenario, saved = evopt.Scenario.from_arrays([0], [1], [1], [0]), tmp_path / "rows"
+    costs = [
+        evopt.sweep(scenario, "offline", terms=[Scaled(hold(p))], jobs=1, save=saved)["cost"][0]
+        for p in (1.0, 2.0, 2.0)
+    ]
+    assert costs == pytest.approx([2, 3, 3])
+    assert len(saved.read_text().splitlines()) == (2 if reusable else 3)
+
+
+def test_dask_runs_on_its_one_worker_and_outlives_it():
+    distributed = pytest.importorskip("distributed")
+    caller = os.getpid()
+    policies = {
+        "crash": lambda scenario, **_: os._exit(1),
+        "elsewhere": lambda scenario, **_: evopt.plug_and_charge(scenario) if os.getpid() != caller else None,
+    }
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"allowed_failures": 0},
+        "silence_logs": 50,
+    }
+    cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings)
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        rows = evopt.sweep(evopt.commuting_scenario(), policies, dask=client)
+    assert rows["error"].tolist() == ["the worker process died", ""]
+
+
+def test_large_arrays_reach_workers_writable():
+    def writable(scenario, **_):
+        assert task_of(scenario).fleet.arrival.flags.writeable
+        return evopt.plug_and_charge(scenario)
+
+    scenario = evopt.Scenario.from_arrays(np.zeros(200_000), np.ones(200_000), 1, [0])
+    assert evopt.sweep(scenario, {"writable": writable}, jobs=2)["error"].tolist() == [""]

@@ -11,6 +11,7 @@ from evopt.explicit.sites.feeders import tree_of
 from evopt.explicit.sites.first_flow import charge_greedily
 from evopt.explicit.sites.network import Vehicles, complete, copy_to_rows, new_network
 from evopt.explicit.sites.residual import Order, price_order
+from evopt.jit import LENGTHY, interruptibly
 from evopt.problem.batteries import Batteries
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import EXPORT, IMPORT, Limit
@@ -84,7 +85,7 @@ class SiteFlow:
         """Limits come first, then needs, then `cap`, then cost."""
         while True:
             own = tiers.new_tiers(costs or self.costs, cap, steep, self.group_nodes, self._ranks, self.vehicles.need)
-            optimise(self.net, self._search, own, self.base)
+            interruptibly(optimise, self.net, self._search, own, self.base, lengthy=len(self.net.node) > LENGTHY)
             self.noise = _NOISE * float((np.abs(self.load) + np.abs(self.base)).sum() + self._size)
             if (
                 len(self._ranks)

@@ -36,7 +36,7 @@ def obstacle(terms: Sequence[Term]) -> str | None:
     return None
 
 
-def plan(task: Task, curve: Curve, terms: Sequence[Term], *, with_duals: bool = True) -> Outcome:
+def plan(task: Task, curve: Curve, terms: Sequence[Term], with_duals: bool) -> Outcome:
     """Raises `NeedsSolver` for the few mixes that only the sessions show to be no flow problem."""
     fleet, limits = task.fleet, limits_of(terms, task)
     if not task.stop:

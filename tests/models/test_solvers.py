@@ -1,0 +1,178 @@
+"""Any solver gives the right answer or says why not, on crowded real days too."""
+
+import os
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import evopt
+from evopt import V2G, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, SolverError, solve_offline, solve_online
+from evopt.cli.commands import DEMO_SESSIONS
+from evopt.models import solvers
+from evopt.models.affine import Reader, values
+from tests.helpers import assert_close
+from tests.mixes import random_site
+
+STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
+TWO_SLOTS = Scenario.from_arrays([0], [2], [2], [0, 0])
+quiet = pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
+
+
+@quiet
+@pytest.mark.parametrize("solver", ["CLARABEL", "PIQP"])
+@pytest.mark.parametrize("kind", ["smooth", "degenerate", "unlimited"])
+def test_random_mixes_agree_with_the_explicit_route(solver, kind):
+    for seed in range(20 * STRESS):
+        mix = random_site(seed, kind)
+        own, other = mix.solve(), mix.solve(solver)
+        assert other.verify().ok, (seed, other.verify())
+        for view in ("shortfall", "total_load", "price_range", "slot_prices", "limit_prices"):
+            assert_close(getattr(other, view), getattr(own, view), 1e-6, scale=10 * mix.case.hours)
+
+
+@pytest.mark.parametrize("solver", cp.installed_solvers())
+@pytest.mark.parametrize("terms", [[], [SiteLimit(5)]])
+def test_a_bill_is_right_or_refused(solver, terms):
+    try:
+        schedule = solve_offline(TWO_SLOTS, Quadratic(0, [0.1, 0.3]), solver, terms)
+    except SolverError as error:
+        assert solver not in ("SCIPY", "GLPK", "HIGHS") and solver in str(error)
+    else:
+        tolerance = 1e-3 if schedule.notes else 1e-6
+        assert_close([schedule.cost, schedule.prices[0]], [0.2, 0.1], tolerance)
+
+
+def crowded_day(sessions, date, **columns):
+    day = sessions[sessions["arrival"].dt.strftime("%Y-%m-%d") == date]
+    return Scenario(day.assign(**{name: make(day) for name, make in columns.items()}), max_kw=7, shortfall="allow")
+
+
+def assert_runs(scenario, solver, terms, **more):
+    schedule = solve_online(scenario, solver=solver, terms=terms, **more)
+    assert schedule.verify().ok, schedule.verify()
+    assert schedule.shortfall.sum() > 1
+    return schedule
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("date", "kw", "solver"),
+    [
+        ("09-16", 60, "CLARABEL"),
+        ("09-17", 60, "CLARABEL"),
+        ("09-18", 60, "CLARABEL"),
+        ("09-19", 60, "PIQP"),
+        ("09-20", 40, "OSQP"),
+    ],
+)
+def test_a_crowded_real_day(real_data, date, kw, solver):
+    scenario = crowded_day(evopt.read_sessions(real_data / "acn_jpl.csv"), f"2019-{date}")
+    assert assert_runs(scenario, solver, [SiteLimit(kw)]).total_load.max() == pytest.approx(kw)
+
+
+@quiet
+@pytest.mark.skipif(STRESS == 1, reason="takes minutes; set EVOPT_STRESS")
+@pytest.mark.parametrize("kw", [60, 80])
+@pytest.mark.parametrize(
+    ("solver", "kind", "every"),
+    [
+        ("CLARABEL", "plain", 1),
+        ("PIQP", "plain", 8),
+        ("OSQP", "plain", 8),
+        ("CLARABEL", "losses", 12),
+        ("CLARABEL", "forecast", 20),
+    ],
+)
+def test_every_real_weekday(real_data, solver, kind, every, kw):
+    sessions = evopt.read_sessions(real_data / "acn_jpl.csv").assign(
+        max_discharge_kw=7, initial_kwh=15, capacity_kwh=90
+    )
+    days = [
+        Scenario(day, max_kw=7, shortfall="allow")
+        for date, day in sessions.groupby(sessions["arrival"].dt.date)
+        if date.weekday() < 5
+    ]
+    terms = [SiteLimit(kw), V2G(0.95, 0.02)][: 2 if kind == "losses" else 1]
+    for number in range(every // 2, len(days), every):
+        forecast = Forecast.from_scenarios(days[number - 3 : number]) if kind == "forecast" else None
+        assert solve_online(days[number], solver=solver, terms=terms, forecast=forecast).verify().ok, number
+
+
+@quiet
+def test_limits_on_three_phases():
+    sessions = evopt.read_sessions(DEMO_SESSIONS)
+    date = sessions["arrival"].dt.strftime("%Y-%m-%d").mode()[0]
+    phases = {name: lambda day, k=k: np.arange(len(day)) % 3 != k for k, name in enumerate("abc")}
+    assert_runs(crowded_day(sessions, date, **phases), "CLARABEL", [GroupLimit(name, {True: 40}) for name in "abc"])
+
+
+@quiet
+def test_highs_takes_a_week_of_plain_bill():
+    scenario = Scenario(evopt.read_sessions(DEMO_SESSIONS)[:400], max_kw=7, shortfall="allow")
+    arguments = {"cost": Quadratic(0, evopt.time_of_use({"00:00": 0.1, "12:00": 0.3})), "terms": [SiteLimit(120)]}
+    assert_close(
+        solve_offline(scenario, solver="HIGHS", **arguments).total_load,
+        solve_offline(scenario, **arguments).total_load,
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize("terms", [[], [SiteLimit(500)]])
+def test_an_optimal_status_does_not_excuse_a_poor_answer(terms):
+    with pytest.warns(evopt.EvoptWarning, match=r"OSQP reached an accuracy of \d\.\de-0[456]"):
+        solve_offline(
+            evopt.commuting_scenario(), solver="OSQP", terms=terms, eps_abs=1e-4, eps_rel=1e-4, check_termination=1
+        )
+
+
+def test_a_poor_status_does_not_spoil_a_good_answer():
+    unreachable = {"tol_gap_abs": 1e-30, "tol_gap_rel": 1e-30, "tol_feas": 1e-30}
+    assert solve_offline(evopt.commuting_scenario(), solver="CLARABEL", **unreachable).verify().ok
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (RuntimeError("Model too large for size-limited license"), "licence does not cover"),
+        (KeyError("x"), "refused the model"),
+    ],
+)
+def test_a_solvers_own_exception_is_explained(monkeypatch, error, message):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(solvers.cp.Problem, "solve", fail)
+    with pytest.raises(SolverError, match=message):
+        solve_offline(TWO_SLOTS, solver="OSQP")
+
+
+def test_missing_duals_are_explained(monkeypatch):
+    monkeypatch.setattr(cp.Constraint, "save_dual_value", lambda *_: None)
+    monkeypatch.setattr(cp.constraints.Equality, "save_dual_value", lambda *_: None)
+    with pytest.raises(SolverError, match="gives no duals"):
+        solve_offline(TWO_SLOTS, solver="OSQP")
+
+
+def test_affine_expressions_are_read_as_cvxpy_evaluates_them():
+    rng, x, grid, one = np.random.default_rng(0), cp.Variable(4), cp.Variable((2, 3)), cp.Variable()
+    matrix, reader = rng.normal(size=(3, 4)), Reader()
+    expressions = [
+        matrix @ (2 * x - one + 1) / 3,
+        -x[[2, 0, 0]] @ matrix,
+        cp.sum(grid[:, 1:].T) + cp.cumsum(x)[1:],
+        cp.multiply(matrix[:2, :3], grid) + matrix[0, :3],
+    ]
+    expressions += [
+        cp.hstack([x, cp.Parameter(value=2) * one]),
+        (grid @ matrix)[1],
+        x @ matrix[0],
+        cp.sum(grid, axis=0),
+        (x + x[::-1])[1:3],
+    ]
+    forms = [reader.form(expression) for expression in expressions]
+    point = rng.normal(size=reader.width)
+    for variable, columns in reader.variables.values():
+        variable.value = point[columns].reshape(variable.shape, order="F")
+    for expression, form in zip(expressions, forms, strict=True):
+        assert_close(form.matrix(reader.width) @ point + form.offset, values(expression), 1e-14)
