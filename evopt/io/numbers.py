@@ -19,8 +19,12 @@ NUMBER = re.compile(
     r" ?(?P<unit>(?:[a-z€$£¢]{0,5} ?/ ?)?[kmg]?wh?)?(?:[€$£]|eur)?",
     re.IGNORECASE,
 )
-# The common case, which needs no second look: a decimal point that cannot be a thousands separator.
-PLAIN = re.compile(r"-?(?:[0-9]{1,15}(?:\.(?![0-9]{3}$)[0-9]+)?|0\.[0-9]+)")
+# The common case, which needs no second look: a decimal mark that cannot be a thousands separator.
+PLAIN = {
+    mark: re.compile(rf"^-?(?:[0-9]{{1,15}}[{mark}](?![0-9]{{3}}$)[0-9]+|0[{mark}][0-9]+)$", re.MULTILINE)
+    for mark in ".,"
+}
+BARE = re.compile(r"-?[0-9]{1,15}(?:[.,][0-9]+)?")
 ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 OTHER_MARK = {".": ",", ",": "."}
 WRITTEN_WITH = {
@@ -53,15 +57,14 @@ def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None)
 
     A cell such as 1,234 follows `decimal`, else the rest of its column, else the file's `usual_mark`.
     """
-    texts = cells.tolist()
-    distinct = dict.fromkeys(texts)
-    numbers = {cell: float(cell) for cell in distinct if PLAIN.fullmatch(cell)}
+    codes, distinct = pd.factorize(cells.to_numpy())
+    numbers, marks = _plain_numbers(distinct, decimal)
     readings = {cell: _readings(cell) for cell in distinct if cell not in numbers}
     units = {written: find_unit(written) for written in {written for _, written in readings.values()}}
-    unit = unit_in_cells(texts[:1000]) if any(units) else None
+    unit = unit_in_cells(cells.iloc[:1000]) if any(units) else None
     readable = {cell: values for cell, (values, written) in readings.items() if not written or units[written] == unit}
     proofs = {cell: next(iter(values)) for cell, values in readable.items() if len(values) == 1}
-    marks = set(proofs.values()) | ({"."} if any("." in cell for cell in numbers) else set())
+    marks |= set(proofs.values())
     if decimal:
         mark: str | None = decimal
     elif marks:
@@ -76,12 +79,23 @@ def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None)
         elif values and mark and (mark in cell or groups_thousands):
             numbers[cell] = values[mark]
         elif values:
-            row = f"{cells.index.name} {cells.index[texts.index(cell)]}"
+            row = f"{cells.index.name} {(cells == cell).idxmax()}"
             raise InputError(
                 f"{quoted(cell)} in {quoted(cells.name)} ({row}) "
                 f"may be {values['.']:g} or {values[',']:g}; give the decimal mark with decimal= (--decimal)"
             )
-    return pd.Series([numbers.get(cell, np.nan) for cell in texts], index=cells.index, dtype=float)
+    return pd.Series(np.array([numbers.get(cell, np.nan) for cell in distinct])[codes], index=cells.index, dtype=float)
+
+
+def _plain_numbers(cells: np.ndarray, decimal: str | None) -> tuple[dict[str, float], set[str]]:
+    """The bare numbers of a column that writes one mark only and shows it to be decimal, and that mark."""
+    text = "\n".join(cells)
+    for mark, other in OTHER_MARK.items():
+        if other not in text and decimal != other and (decimal or mark not in text or PLAIN[mark].search(text)):
+            numbers = {cell: float(cell.replace(",", ".")) for cell in filter(BARE.fullmatch, cells)}
+            return numbers, {mark} if any(mark in cell for cell in numbers) else set()
+    numbers = {cell: float(cell) for cell in filter(PLAIN["."].fullmatch, cells)}
+    return numbers, {"."} if numbers else set()
 
 
 def _readings(cell: str) -> tuple[dict[str, float], str]:

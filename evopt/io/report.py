@@ -4,14 +4,19 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
 
 import pandas as pd
 
+from evopt.display import progress
 from evopt.errors import EvoptWarning, InputError, listing
 
 # pandas deep-copies `attrs` in most operations, so they hold only a sample of the skipped rows.
 SKIPPED_ROWS_IN_ATTRS = 100
+
+Row = TypeVar("Row")
 
 
 @dataclass
@@ -23,6 +28,8 @@ class ReadReport:
     choices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     skips: list[tuple[int, str, str]] = field(default_factory=list)
+    _percents: Iterator[int] = field(default=iter(()), repr=False, compare=False)
+    _percent: int = 0
 
     def lines(self) -> list[str]:
         """Say which format, columns, units, date order and zone were used."""
@@ -35,6 +42,28 @@ class ReadReport:
 
     def note(self, choice: str) -> None:
         self.choices.append(choice)
+
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        self._percents = iter(progress(range(100), f"Reading {Path(self.file).name}"))
+        try:
+            yield
+        finally:
+            self.reach(101)  # Running past its end clears the bar.
+            self._percents = iter(())
+
+    def reach(self, percent: int) -> None:
+        """Move the progress bar on."""
+        if percent > self._percent:
+            list(islice(self._percents, percent - self._percent))
+            self._percent = percent
+
+    def pace(self, rows: Iterable[Row], total: int) -> Iterator[Row]:
+        """Move the bar through its first half as a file's rows are split into cells."""
+        for count, row in enumerate(rows):
+            if not count % 4096:
+                self.reach(min(50, 50 * count // max(total, 1)))
+            yield row
 
     def warn_of_rows(self, lines: Iterable[int], doubt: str) -> None:
         if numbers := list(lines):
@@ -71,7 +100,8 @@ def reporting(path: object) -> Iterator[ReadReport]:
     """Start a file's report, and put the file's name on any error, in one printable line."""
     report = ReadReport(str(path))
     try:
-        yield report
+        with report.showing_progress():
+            yield report
     except InputError as error:
         message = "".join(char if char.isprintable() else " " for char in f"{report.file}: {error}")
         raise InputError(message) from error.__cause__

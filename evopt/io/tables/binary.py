@@ -11,14 +11,16 @@ import pandas as pd
 
 from evopt.errors import InputError, listing
 from evopt.io.report import ReadReport, quoted
-from evopt.io.tables.cells import SAMPLE_ROWS, Cells, as_cells, is_dated
+from evopt.io.tables.cells import SAMPLE_ROWS, Cells, Row, as_cells, is_dated
 from evopt.io.tables.source import check_cells, check_size
+
+SHEET_ROWS = 2**20
 
 
 def read_workbook(data: bytes, report: ReadReport) -> Cells:
     """Read the visible sheet with the most dated rows."""
     with _refusing_damage("xlsx workbook"):
-        sheets = _read_sheets(data)
+        sheets = _read_sheets(data, report)
     if not sheets:
         raise InputError("the workbook is empty")
     dated = {name: sum(map(is_dated, islice(grid.rows.values(), SAMPLE_ROWS))) for name, grid in sheets.items()}
@@ -30,7 +32,7 @@ def read_workbook(data: bytes, report: ReadReport) -> Cells:
     return sheets[chosen]
 
 
-def _read_sheets(data: bytes) -> dict[str, Cells]:
+def _read_sheets(data: bytes, report: ReadReport) -> dict[str, Cells]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -45,8 +47,9 @@ def _read_sheets(data: bytes) -> dict[str, Cells]:
         for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
             if sheet.sheet_state != "visible":
                 continue
+            stated_rows = sheet.max_row or SHEET_ROWS
             sheet.reset_dimensions()  # Many writers state them wrongly.
-            for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+            for number, values in enumerate(report.pace(sheet.iter_rows(values_only=True), stated_rows), start=1):
                 cell_count += len(values) + 1
                 check_cells(cell_count)
                 if any(cells := as_cells(values)):
@@ -66,11 +69,12 @@ def read_parquet(data: bytes, report: ReadReport) -> Cells:
         groups = map(layout.row_group, range(layout.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), "the unpacked file")
         frame = file.read().to_pandas(ignore_metadata=True)
-        rows = dict(enumerate(map(as_cells, frame.itertuples(index=False, name=None)), start=1))
+        records = report.pace(frame.itertuples(index=False, name=None), len(frame))
+        rows: dict[int, Row] = dict(enumerate(map(as_cells, records), start=1))
     zones = {str(kind.tz) for kind in frame.dtypes if isinstance(kind, pd.DatetimeTZDtype)}
     report.row_word = "record"
     report.note("format: Parquet")
-    return Cells(rows, as_cells(frame.columns), [f"time zone: {zone}" for zone in zones if len(zones) == 1])
+    return Cells(rows, list(as_cells(frame.columns)), [f"time zone: {zone}" for zone in zones if len(zones) == 1])
 
 
 @contextmanager

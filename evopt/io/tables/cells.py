@@ -1,7 +1,7 @@
 """Rows of text cells: what every format is turned into before its header is looked for."""
 
 import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -11,34 +11,41 @@ from evopt.io.times.fields import has_date
 # Layout is judged from this many rows at the top of a file.
 SAMPLE_ROWS = 300
 
+Row = Sequence[str]
+
 
 @dataclass
 class Cells:
-    """`rows` maps a line number to its cells. `headers` is set by formats that name their columns."""
+    """`rows` maps a line number to its cells. `headers` is set by formats that name their columns.
 
-    rows: dict[int, list[str]]
+    A text file has its `source` lines, and the `last_lines` of rows that take up several.
+    """
+
+    rows: dict[int, Row]
     headers: list[str] | None = None
     notes: list[str] = field(default_factory=list)
     separator: str = ","
-    originals: dict[int, str] = field(default_factory=dict)
+    source: list[str] = field(default_factory=list)
+    last_lines: dict[int, int] = field(default_factory=dict)
 
     def text(self, line: int) -> str:
-        return self.originals.get(line) or ",".join(self.rows[line]).rstrip(",")
+        written = "".join(self.source[line - 1 : self.last_lines.get(line, line)])
+        return written.rstrip("\n") or ",".join(self.rows[line]).rstrip(",")
 
 
-def is_dated(row: list[str]) -> bool:
+def is_dated(row: Row) -> bool:
     """Whether a row looks like data: a date, and something beside it."""
     return sum(map(bool, row)) > 1 and any(map(has_date, row))
 
 
-def as_cells(values: Iterable[object]) -> list[str]:
-    return [_as_text(value) for value in values]
+def as_cells(values: Iterable[object]) -> Row:
+    return tuple(map(_as_text, values))
 
 
 def _as_text(value: object) -> str:
     if isinstance(value, str):
         # JSON can escape half a surrogate pair, which pandas cannot store.
-        return (value if value.isascii() else value.encode(errors="replace").decode()).strip()
+        return (value if value.isascii() else value.encode(errors="replace").decode()).replace("\0", " ").strip()
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, dt.timedelta):

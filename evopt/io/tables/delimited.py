@@ -20,8 +20,8 @@ def read_delimited(text: str, report: ReadReport) -> Cells:
     report.note(f"format: {SEPARATORS[separator]}-separated text")
     if separator == " " and all(WIDE_SPACE.search(line.strip()) for line in sample[-2:]):
         # In aligned columns, a single space belongs to its cell.
-        return _split([WIDE_SPACE.sub("\t", line.lstrip(" ")) for line in lines], "\t")
-    return _split(lines, separator)
+        return _split([WIDE_SPACE.sub("\t", line.lstrip(" ")) for line in lines], "\t", report)
+    return _split(lines, separator, report)
 
 
 def _fitness(sample: list[str], separator: str) -> tuple[bool, int, int]:
@@ -35,21 +35,25 @@ def _fitness(sample: list[str], separator: str) -> tuple[bool, int, int]:
     return (2 * len(dated) > len(rows) or len(dated) > 1, agreeing if dated else 0, agreeing * width)
 
 
-def _split(lines: list[str], separator: str) -> Cells:
-    grid = Cells({}, separator=separator)
+def _split(lines: list[str], separator: str, report: ReadReport | None = None) -> Cells:
+    grid = Cells({}, separator=separator, source=lines)
     done = 0
     while done < len(lines):
         start = done
-        rest = (lines[position] for position in range(start, len(lines)))
+        rest = map(lines.__getitem__, range(start, len(lines)))
         reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
         try:
-            for row in reader:
-                end = start + reader.line_num
-                _add(grid, done + 1, row, "".join(lines[done:end]))
-                done = end
+            for row in report.pace(reader, len(lines)) if report else reader:
+                line, done = done + 1, start + reader.line_num
+                # Unlike lists, tuples of text are not searched again by each garbage collection.
+                if any(cells := tuple(map(str.strip, row))):
+                    grid.rows[line] = cells
+                if done > line:
+                    grid.last_lines[line] = done
         except csv.Error:
             # A stray quote spoils its own line only, instead of swallowing those after it.
-            _add(grid, done + 1, _split_leniently(lines[done], separator), lines[done])
+            if any(cells := tuple(map(str.strip, _split_leniently(lines[done], separator)))):
+                grid.rows[done + 1] = cells
             done += 1
     return grid
 
@@ -58,10 +62,3 @@ def _split_leniently(line: str, separator: str) -> list[str]:
     if line.count('"') % 2 == 0 and len(line) < csv.field_size_limit():
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return line.replace('"', "").split(separator)
-
-
-def _add(grid: Cells, line: int, row: list[str], original: str) -> None:
-    cells = list(map(str.strip, row))
-    if any(cells):
-        grid.rows[line] = cells
-        grid.originals[line] = original.rstrip("\n")

@@ -9,7 +9,7 @@ from evopt.errors import InputError
 from evopt.io import words
 from evopt.io.numbers import is_number
 from evopt.io.report import ReadReport
-from evopt.io.tables.cells import SAMPLE_ROWS, Cells, is_dated
+from evopt.io.tables.cells import SAMPLE_ROWS, Cells, Row, is_dated
 from evopt.io.times.fields import has_date
 from evopt.io.times.parsing import is_time_count
 from evopt.io.units import is_only_unit
@@ -23,13 +23,13 @@ def separate_layout(grid: Cells, report: ReadReport) -> Cells:
     body = _typical_data_lines(top)
     header_line = _find_header(top, body)
     if header_line is not None:
-        written = headers = top[header_line]
+        written, headers = top[header_line], list(top[header_line])
         last_line = header_line
         below = next((line for line in top if line > header_line), None)
         if below is not None and _is_unit_row(top[below]):
             headers = [" ".join(pair).strip() for pair in zip_longest(headers, top[below], fillvalue="")]
             last_line = below
-        if not grid.originals:
+        if not grid.source:
             # A sheet's cells cannot have shifted, so those beyond the headers are unnamed columns.
             headers = headers + [""] * (max(map(len, grid.rows.values())) - len(headers))
     elif body:
@@ -38,19 +38,20 @@ def separate_layout(grid: Cells, report: ReadReport) -> Cells:
     else:
         raise InputError("holds no table: no line has several columns")
 
-    rows = {
-        line: row for line, row in grid.rows.items() if line > last_line and row != written and not _is_comment(row)
-    }
+    rows = grid.rows.copy()
+    aside = [line for line, row in rows.items() if line <= last_line or row == written or _is_comment(row)]
+    for line in aside:
+        del rows[line]
     while rows and _is_footer(grid, next(reversed(rows)), len(headers)):
-        rows.popitem()
+        aside.append(rows.popitem()[0])
     heading = range(header_line, last_line + 1) if header_line else ()
-    aside = [line for line in grid.rows if line not in rows and line not in heading]
+    aside = sorted(line for line in aside if line not in heading)
     if aside:
         report.note(f"titles, comments and footers: {report.name_rows(aside)}")
     return replace(grid, rows=rows, headers=headers, notes=[grid.text(line)[:2000] for line in aside[:SAMPLE_ROWS]])
 
 
-def _typical_data_lines(top: dict[int, list[str]]) -> list[int]:
+def _typical_data_lines(top: dict[int, Row]) -> list[int]:
     """The lines that have their times in the most usual places."""
     for is_time in (has_date, is_time_count):
         places = {
@@ -65,7 +66,7 @@ def _typical_data_lines(top: dict[int, list[str]]) -> list[int]:
     return []
 
 
-def _find_header(top: dict[int, list[str]], body: list[int]) -> int | None:
+def _find_header(top: dict[int, Row], body: list[int]) -> int | None:
     data_width = sum(map(bool, top[body[0]])) if body else 0
     ranks = {}
     for line, row in top.items():
@@ -91,12 +92,12 @@ def _find_header(top: dict[int, list[str]], body: list[int]) -> int | None:
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _is_comment(row: list[str]) -> bool:
+def _is_comment(row: Row) -> bool:
     # "#A12" is an identifier, where a date follows it.
-    return bool(COMMENT.match(row[0])) and (" " in row[0] or not is_dated(row))
+    return row[0][:1] in "#/" and bool(COMMENT.match(row[0])) and (" " in row[0] or not is_dated(row))
 
 
-def _is_unit_row(row: list[str]) -> bool:
+def _is_unit_row(row: Row) -> bool:
     if any(has_date(cell) or is_number(cell) for cell in row) or not any(map(is_only_unit, row)):
         return False
     return not any(words.says(cell, words.ANY_HEADER) for cell in row if not is_only_unit(cell) and cell != "UTC")

@@ -22,7 +22,7 @@ def read_json(text: str, report: ReadReport) -> Cells:
         path, found = max(_tables(document, ""), key=_promise, default=("", None))
         if found is None:
             raise InputError("the JSON holds no list of records")
-        records = [dict(_leaves(record, "")) for record in found]
+        records = [dict(_leaves(record, "")) for record in report.pace(found, len(found))]
         leaves = _leaves(document, "") if path else ()
         notes = [f"{name}: {value}" for name, value in leaves if not name.startswith(f"{path}.")]
     except RecursionError as error:
@@ -32,7 +32,7 @@ def read_json(text: str, report: ReadReport) -> Cells:
     report.row_word = "record"
     report.note(f"format: JSON, records in {quoted(path)}" if path else "format: JSON")
     rows = {number: as_cells(map(record.get, headers)) for number, record in enumerate(records, start=1)}
-    return Cells(rows, as_cells(headers), notes)
+    return Cells(rows, list(as_cells(headers)), notes)
 
 
 def _promise(table: tuple[str, list[Record]]) -> tuple[bool, int]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from evopt.errors import InputError, listing
@@ -53,17 +54,21 @@ class Table:
         self._grid = grid
         self._decimal = decimal
         self._samples: dict[int, list[str]] = {}
+        self._columns: dict[int, pd.Series] = {}
         width = len(self.headers)
         check_cells(width * len(grid.rows))
-        self.lines = pd.Index(list(grid.rows), dtype="int64", name=report.row_word)
+        self.lines = pd.Index(np.fromiter(grid.rows, "int64"), name=report.row_word)
         self.usable = pd.Series(True, index=self.lines)
         # A separator too many has shifted the cells, so none of them can be trusted.
-        overflowing = [any(row[width:]) for row in grid.rows.values()]
+        overflowing = [len(row) > width and any(row[width:]) for row in grid.rows.values()]
         self.skip(pd.Series(overflowing, index=self.lines, dtype=bool), "more cells than headers")
 
     def cells(self, place: int) -> pd.Series:
-        cells = [row[place] if place < len(row) else "" for row in self._grid.rows.values()]
-        return pd.Series(cells, index=self.lines, dtype=object, name=self.headers[place])
+        if place not in self._columns:
+            cells = (row[place] if place < len(row) else "" for row in self._grid.rows.values())
+            column = np.fromiter(cells, object, len(self.lines))
+            self._columns[place] = pd.Series(column, index=self.lines, dtype=object, name=self.headers[place])
+        return self._columns[place]
 
     def sample(self, place: int) -> list[str]:
         """The first cells of a column that are not blank."""

@@ -35,12 +35,15 @@ class TimeColumn:
         return names if self.half is None else f"the {self.edge} of {names}"
 
     def cells(self, table: Table) -> pd.Series:
+        if len(self.places) == 1 and self.half is None:
+            return table.cells(self.places[0])
         *dates, cells = (table.cells(place).tolist() for place in self.places)
         if self.half is not None:
             cells = [split_range(cell)[self.half] for cell in cells]
         if dates:
+            days = {date: MIDNIGHT.sub("", date) for date in set(dates[0]) if not is_blank(date)}
             cells = [
-                "" if is_blank(date) or is_blank(clock) else f"{MIDNIGHT.sub('', date)} {clock}"
+                f"{days[date]} {clock}" if date in days and not is_blank(clock) else ""
                 for date, clock in zip(dates[0], cells, strict=True)
             ]
         return pd.Series(cells, index=table.lines, dtype=object, name=self.headers[-1])

@@ -83,17 +83,16 @@ def split_range(cell: str) -> tuple[str, str]:
 
 def split_fields(cells: pd.Series) -> pd.DataFrame:
     """One float column for each of FIELDS, NaN where it is not written. `offset` is in minutes."""
-    texts = cells.tolist()
-    by_shape: dict[str, list[int]] = {}
-    for position, text in enumerate(texts):
-        by_shape.setdefault(text.translate(TO_SHAPE), []).append(position)
+    texts = cells.to_numpy()
+    shapes = "\0".join(texts).translate(TO_SHAPE).split("\0")[: len(texts)]  # No cell holds a NUL.
+    codes, distinct = pd.factorize(np.array(shapes, dtype=object))
+    groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum())
     fields = {name: np.full(len(texts), np.nan) for name in FIELDS}
-    for shape, positions in by_shape.items():
+    for shape, rows in zip(distinct, groups, strict=False):
         if len(shape) <= LONGEST_STAMP and (found := _match(_shape(shape))):
-            rows = np.array(positions)
-            for name, values in _cut([texts[position] for position in positions], found).items():
+            for name, values in _cut(texts[rows], found).items():
                 fields[name][rows] = values
-    return pd.DataFrame(fields, index=cells.index)
+    return pd.DataFrame(fields, index=cells.index, copy=False)
 
 
 def _shape(cell: str) -> str:
@@ -124,9 +123,9 @@ def _month(name: str) -> int | None:
     return months[0] if len(months) == 1 else None
 
 
-def _cut(texts: list[str], found: re.Match[str]) -> dict[str, np.ndarray | float]:
+def _cut(texts: np.ndarray, found: re.Match[str]) -> dict[str, np.ndarray | float]:
     """Read the fields of cells that all have the shape matched by `found`."""
-    digits = np.array(texts).view(np.uint32).reshape(len(texts), -1)
+    digits = texts.astype(f"U{len(texts[0])}").view(np.uint32).reshape(len(texts), -1)
     written = {name: text for name, text in found.groupdict().items() if text is not None}
 
     def number(name: str) -> np.ndarray:

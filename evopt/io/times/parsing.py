@@ -91,6 +91,13 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
     return dayfirst
 
 
+def calendar_dates(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
+    """Midnights, NaT where the year is missing or the month has no such day."""
+    months = (12 * (year - 1970) + month - 1).to_numpy(float).astype("m8[M]") + np.datetime64("1970-01")
+    dates = months + (day - 1).to_numpy(float).astype("m8[D]")
+    return pd.Series(dates.astype("M8[us]"), index=year.index).where(dates.astype("M8[M]") == months)
+
+
 def _assemble(fields: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:
     day = fields["day"].fillna(fields["first" if dayfirst else "second"])
     month = fields["month"].fillna(fields["second" if dayfirst else "first"])
@@ -99,11 +106,8 @@ def _assemble(fields: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:
     valid = fields["year"].between(*YEARS) & month.between(1, 12) & day.between(1, 31)
     valid &= (clock["minute"] < 60) & (clock["seconds"] <= 60) & (seconds <= 86_400)
     valid &= ~(fields["offset"].abs() > 14 * 60)
-    wall = pd.Series(pd.NaT, index=fields.index, dtype="datetime64[us]")
-    if valid.any():
-        compact = (10_000 * fields["year"] + 100 * month + day)[valid].astype("int64").astype(str)
-        dates = pd.to_datetime(compact, format="%Y%m%d", errors="coerce").dt.as_unit("us")
-        wall[valid] = dates + (1e6 * seconds + clock["microseconds"])[valid].to_numpy().astype("m8[us]")
+    dates = calendar_dates(fields["year"].where(valid), month, day)
+    wall = dates + (1e6 * seconds + clock["microseconds"]).where(valid, 0).to_numpy().astype("m8[us]")
     sampled = fields["colon"].notna()
     offset = fields["offset"].mask(sampled, 0.0)
     return pd.DataFrame({"wall": wall, "offset": offset, "hour": fields["hour"], "sampled": sampled})
