@@ -8,8 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from evopt.errors import InputError
-from evopt.io.report import quoted
+from evopt.io.report import ReadReport, quoted
 from evopt.io.units import Unit, find_unit
 
 BLANKS = frozenset({"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "nat", "null", "none"})
@@ -52,7 +51,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {next(iter(values)) for values, _ in map(_readings, cells) if len(values) == 1}
 
 
-def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None) -> pd.Series:
+def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None, report: ReadReport) -> pd.Series:
     """Floats, NaN where a cell is no finite number or is in another unit than most.
 
     A cell such as 1,234 follows `decimal`, else the rest of its column, else the file's `usual_mark`.
@@ -73,17 +72,20 @@ def parse_numbers(cells: pd.Series, decimal: str | None, usual_mark: str | None)
         mark = usual_mark
     # Among numbers like 21,46, a lone 15.122 is as likely a slip as a thousands separator.
     groups_thousands = decimal or not marks or any(OTHER_MARK[mark] in cell for cell, mark in proofs.items())
+    undecided = []
     for cell, values in readable.items():
         if len(set(values.values())) == 1:
             numbers[cell] = next(iter(values.values()))
         elif values and mark and (mark in cell or groups_thousands):
             numbers[cell] = values[mark]
         elif values:
-            row = f"{cells.index.name} {(cells == cell).idxmax()}"
-            raise InputError(
-                f"{quoted(cell)} in {quoted(cells.name)} ({row}) "
-                f"may be {values['.']:g} or {values[',']:g}; give the decimal mark with decimal= (--decimal)"
-            )
+            numbers[cell] = min(values.values(), key=abs)
+            undecided.append(cell)
+    for cell in undecided[:1]:
+        report.problems.append(
+            f"{quoted(cell)} in {quoted(cells.name)} ({report.name_rows([(cells == cell).idxmax()])}) may be "
+            f"{readable[cell]['.']:g} or {readable[cell][',']:g}; give its decimal mark: {report.setting('decimal')}"
+        )
     return pd.Series(np.array([numbers.get(cell, np.nan) for cell in distinct])[codes], index=cells.index, dtype=float)
 
 

@@ -21,13 +21,18 @@ Row = TypeVar("Row")
 
 @dataclass
 class ReadReport:
-    """The choices made in reading one file, the doubts about it, and its unusable rows."""
+    """The choices made in reading one file, the doubts about it, and its unusable rows.
+
+    `problems` are what the user has to settle. Reading goes on past them where it can, so that one error lists all.
+    """
 
     file: str
+    flag_prefixes: tuple[str, ...] = ("--",)
     row_word: str = "line"
     choices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     skips: list[tuple[int, str, str]] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
     _percents: Iterator[int] = field(default=iter(()), repr=False, compare=False)
     _percent: int = 0
 
@@ -42,6 +47,30 @@ class ReadReport:
 
     def note(self, choice: str) -> None:
         self.choices.append(choice)
+
+    def setting(self, name: str, value: str | bool | None = None) -> str:
+        """How to give an argument, in Python and on the command line."""
+        flags = " / ".join(prefix + name.replace("_", "-") for prefix in self.flag_prefixes)
+        if value is None:
+            return f"{name}= ({flags})"
+        return f"{name}={value!r} ({flags} {value if isinstance(value, str) else 'yes' if value else 'no'})"
+
+    def check_choice(self, name: str, value: object, *choices: object) -> None:
+        if value not in (None, *choices):
+            self.problems.append(f"{self.setting(name)} must be {' or '.join(map(repr, choices))}, not {quoted(value)}")
+
+    @contextmanager
+    def collecting(self, unless_asked: bool = False) -> Iterator[None]:
+        """Add an error to the problems, and go on. `unless_asked` drops one that an earlier problem may have caused."""
+        try:
+            yield
+        except InputError as error:
+            if not (unless_asked and self.problems):
+                self.problems.append(str(error))
+
+    def require_settled(self) -> None:
+        if self.problems:
+            raise InputError(self.problems[0])
 
     @contextmanager
     def showing_progress(self) -> Iterator[None]:
@@ -96,14 +125,19 @@ class ReadReport:
 
 
 @contextmanager
-def reporting(path: object) -> Iterator[ReadReport]:
+def reporting(path: object, *flag_prefixes: str) -> Iterator[ReadReport]:
     """Start a file's report, and put the file's name on any error, in one printable line."""
-    report = ReadReport(str(path))
+    report = ReadReport(str(path), flag_prefixes)
     try:
         with report.showing_progress():
             yield report
+        report.require_settled()
     except InputError as error:
-        message = "".join(char if char.isprintable() else " " for char in f"{report.file}: {error}")
+        # An error that follows a problem may be only its consequence.
+        problems = list(dict.fromkeys(report.problems)) or [str(error)]
+        listed = " ".join(f"({number}) {problem}." for number, problem in enumerate(problems, 1))
+        cause = f"{len(problems)} things need settling. {listed}" if len(problems) > 1 else problems[0]
+        message = "".join(char if char.isprintable() else " " for char in f"{report.file}: {cause}")
         raise InputError(message) from error.__cause__
 
 

@@ -10,7 +10,8 @@ from evopt.io import words
 from evopt.io.numbers import is_number
 from evopt.io.report import quoted
 from evopt.io.tables.table import Table
-from evopt.io.times.columns import Edge, TimeColumn, edge_of, joined_column, time_columns
+from evopt.io.times.columns import Edge, TimeColumn, edge_of, joined_column, named_times, time_columns
+from evopt.io.times.durations import duration_places
 from evopt.io.times.fields import has_clock, has_date, is_clock_only
 from evopt.io.times.parsing import is_time_count
 from evopt.io.times.zones import find_zone
@@ -41,13 +42,28 @@ def check_names(mapping: object, known: list[str], setting: str) -> None:
         raise InputError(f"{setting} does not know {listing(unknown)}; its names are {', '.join(known)}")
 
 
+def choose_duration(table: Table, columns: Mapping[str, str | None]) -> list[int]:
+    """The place of the stays' lengths, if they have to stand in for departures."""
+    if header := columns.get("duration"):
+        if columns.get("departure"):
+            raise InputError("columns= (--column) names both a departure and a duration; keep one")
+        return [table.find(header, column_setting("duration"))]
+    if "duration" in columns or columns.get("departure") or any(time.edge == "end" for time in time_columns(table)):
+        return []
+    places = duration_places(table)
+    if len(places) > 1:
+        _ask_which(table, "duration", table.list_headers(places))
+    return places[:1]
+
+
 def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
     edge = EDGES[name]
-    found = time_columns(table)
     if header is not None:
-        candidates = _named_times(table, found, header, name)
+        named = named_times(table, header, column_setting(name))
+        candidates = [time for time in named if time.edge == edge] or [replace(time, edge=edge) for time in named]
     else:
-        candidates = [column for column in found if column.edge == edge]
+        found = time_columns(table)
+        candidates = [column for column in found if column.edge == edge] or _only_other_time(table, found, name)
         # A column with nothing readable in it is still the one meant, and its rows get reported.
         candidates = candidates or [
             joined_column(table, place)[0]
@@ -59,12 +75,12 @@ def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
     ranks = [_time_rank(table, column, name) for column in candidates]
     best = [column for column, rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
     if len(best) > 1 and len(table.lines):
-        raise _rivals(name, listing(best))
+        _ask_which(table, name, listing(best))
     chosen = best[0]
     if table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, table.sample(chosen.places[-1]))):
         raise InputError(f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}")
     if len(chosen.places) == 1 and table.mostly(chosen.places[0], _is_time_without_date):
-        raise InputError(f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {column_setting(name)}")
+        raise InputError(f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {_ways_to_name(name)}")
     table.report.note(f"{name}: {chosen}")
     return chosen
 
@@ -76,10 +92,14 @@ def choose_quantity(table: Table, name: str, taken: set[int]) -> int | None:
     if not ranks:
         if name == "energy_kwh":
             raise _missing(table, name)
+        if name == "max_kw" and (powers := [place for place in places if _is_power(table, place)]):
+            table.report.note(
+                f"max_kw: none; if one of {table.list_headers(powers)} is a limit, use {column_setting(name)}"
+            )
         return None
     best = [place for place, rank in ranks.items() if rank == max(ranks.values())]
     if any(not table.cells(place).equals(table.cells(best[0])) for place in best[1:]):
-        raise _rivals(name, table.list_headers(best))
+        _ask_which(table, name, table.list_headers(best))
     return best[0]
 
 
@@ -101,14 +121,25 @@ def read_quantity(table: Table, name: str, place: int, unit_name: str | None) ->
     return (unit or ours).convert(values)
 
 
-def _named_times(table: Table, found: list[TimeColumn], header: str, name: str) -> list[TimeColumn]:
-    setting = column_setting(name)
-    parts = [header] if header in table.headers else str(header).split("+", 1)
-    places = [table.find(part.strip(), setting) for part in parts]
-    candidates = [column for column in found if set(places) <= set(column.places)]
-    candidates = candidates or joined_column(table, *places)
-    of_edge = [column for column in candidates if column.edge == EDGES[name]]
-    return of_edge or [replace(column, edge=EDGES[name]) for column in candidates]
+def _only_other_time(table: Table, found: list[TimeColumn], name: str) -> list[TimeColumn]:
+    """Of two times, the one whose header says nothing, where the other is the stay's other end."""
+    unnamed = [column for column in found if column.edge is None]
+    if len(found) != 2 or len(unnamed) != 1 or name in map(words.plain, table.headers):
+        return []
+    header = " ".join(unnamed[0].headers)
+    if not (name == "arrival" and words.says(header, "creat")):
+        if words.says(header, words.BOOKKEEPING):
+            return []
+        table.report.warnings.append(
+            f"{unnamed[0]} was taken as the {name}, being the only other time; name it with {column_setting(name)}"
+        )
+    return unnamed
+
+
+def _is_power(table: Table, place: int) -> bool:
+    unit = table.stated_unit(place)
+    named = unit.kind == "power" if unit else words.says(table.headers[place], words.POWER)
+    return named and table.mostly(place, is_number) and not words.says(table.headers[place], words.DISCHARGE)
 
 
 def _is_time_without_date(cell: str) -> bool:
@@ -142,15 +173,22 @@ def _quantity_rank(table: Table, place: int, name: str) -> tuple[bool, ...] | No
     elif name in BATTERY_HEADERS:
         fits = unit is not None and words.says(header, BATTERY_HEADERS[name])
     else:
-        is_limit = words.says(header, words.MAXIMUM) and bool(unit or words.says(header, words.POWER))
+        is_limit = words.says(header, words.MAXIMUM, words.PEAK) and bool(unit or words.says(header, words.POWER))
         is_discharge = words.says(header, words.DISCHARGE)
         fits = is_limit and numeric and not foreseen and is_discharge == (name == "max_discharge_kw")
-    return (False, numeric, not foreseen, words.says(header, words.DELIVERED), bool(unit)) if fits else None
+    is_peak = name != "energy_kwh" and not words.says(header, words.MAXIMUM)
+    return (
+        (False, numeric, not foreseen, not is_peak, words.says(header, words.DELIVERED), bool(unit)) if fits else None
+    )
 
 
 def _missing(table: Table, name: str) -> InputError:
-    return InputError(f"no column gives {name} among {table.list_headers()}; name it with {column_setting(name)}")
+    return InputError(f"no column gives {name} among {table.list_headers()}; name it with {_ways_to_name(name)}")
 
 
-def _rivals(name: str, rivals: str) -> InputError:
-    return InputError(f"{name} could be any of {rivals}; choose with {column_setting(name)}")
+def _ways_to_name(name: str) -> str:
+    return column_setting(name) + f", or a stay's length with {column_setting('duration')}" * (name == "departure")
+
+
+def _ask_which(table: Table, name: str, rivals: str) -> None:
+    table.report.problems.append(f"{name} could be any of {rivals}; choose with {column_setting(name)}")

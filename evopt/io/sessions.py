@@ -1,12 +1,12 @@
 """Read charging sessions from an export."""
 
-import datetime as dt
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from evopt.errors import InputError
 from evopt.io import words
+from evopt.io.batteries import settle_batteries
 from evopt.io.numbers import is_blank, is_number
 from evopt.io.report import ReadReport, quoted, reporting
 from evopt.io.session_columns import (
@@ -14,16 +14,13 @@ from evopt.io.session_columns import (
     QUANTITIES,
     check_names,
     choose_quantity,
-    choose_time,
     column_setting,
     read_quantity,
 )
+from evopt.io.stays import Stays
 from evopt.io.tables.source import FilePath
 from evopt.io.tables.table import Table, read_table
-from evopt.io.times.columns import TimeColumn
-from evopt.io.times.localise import localise, result_zone
-from evopt.io.times.parsing import parse_times
-from evopt.io.times.zones import Zone, given_zone, to_utc
+from evopt.io.times.zones import Zone, given_zone
 
 REQUIRED = ("arrival", "departure", "energy_kwh")
 PLAUSIBLE_KWH = 300
@@ -41,17 +38,22 @@ def read_sessions(
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
     keep: Sequence[str] = (),
+    sheet: str | None = None,
+    swapped_dates: bool | None = None,
 ) -> pd.DataFrame:
     """Read a sessions file into the DataFrame that `Scenario` takes, indexed by line in the file.
 
     `tz` is the zone of times that state none, and of the result. `columns` maps `arrival`, `energy_kwh`
     and so on to the file's headers, or an optional one to None to leave it out. `units` maps them to units
     such as "Wh". `dayfirst` and `decimal` settle 01/02/2024 and 1,234 where the file does not. `keep` names
-    further headers to return as text, such as a feeder's for a `GroupLimit`.
+    further headers to return as text, such as a feeder's for a `GroupLimit`. `sheet` names a workbook's sheet
+    or a path in a JSON file. `swapped_dates` says whether day and month are swapped wherever both are 12 or less.
 
     `attrs["report"]` says how the file was read. Skipped or implausible rows give one `EvoptWarning`.
     """
-    sessions, report = load_sessions(path, tz, columns, dayfirst, units=units, decimal=decimal, keep=keep)
+    sessions, report = load_sessions(
+        path, tz, columns, dayfirst, units=units, decimal=decimal, keep=keep, sheet=sheet, swapped_dates=swapped_dates
+    )
     report.publish(sessions)
     return sessions
 
@@ -65,52 +67,60 @@ def load_sessions(
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
     keep: Sequence[str] = (),
+    sheet: str | None = None,
+    swapped_dates: bool | None = None,
 ) -> tuple[pd.DataFrame, ReadReport]:
     """As `read_sessions`, but return the report instead of warning."""
     columns, units = {} if columns is None else columns, {} if units is None else units
-    with reporting(path) as report:
-        check_names(columns, [*EDGES, *QUANTITIES, "priority"], "columns= (--column)")
-        check_names(units, [*QUANTITIES], "units= (--unit)")
+    with reporting(path, "--") as report:
+        check_names(columns, [*EDGES, "duration", *QUANTITIES, "priority"], "columns= (--column)")
+        check_names(units, ["duration", *QUANTITIES], "units= (--unit)")
+        report.check_choice("dayfirst", dayfirst, True, False)
+        report.check_choice("swapped_dates", swapped_dates, True, False)
         zone = given_zone(tz)
-        table = read_table(path, decimal, report)
+        table = read_table(path, decimal, sheet, report)
         if not table.headers:
             table.headers = [columns.get(name) or name for name in REQUIRED]
-        times = [choose_time(table, name, columns.get(name) or None) for name in EDGES]
-        places = _quantity_places(table, columns, {place for column in times for place in column.places})
-        quantities = {name: read_quantity(table, name, place, units.get(name)) for name, place in places.items()}
-        arrival, departure = _read_stays(table, times, zone, dayfirst)
+        stays = Stays(table, columns)
+        places, quantities = _read_quantities(table, columns, units, {*stays.places})
+        with report.collecting():
+            own = _own_columns(table, columns, keep, {*EDGES, *quantities})
+        report.reach(65)
+        stays.read(zone, dayfirst, swapped_dates, units.get("duration"))
+        report.require_settled()
 
-        energy = quantities["energy_kwh"]
-        table.skip_unread(table.cells(places["energy_kwh"]), energy, "energy")
+        energy, energy_cells = quantities["energy_kwh"], table.cells(places["energy_kwh"])
+        table.skip_unread(energy_cells, energy, "energy")
         table.skip(energy < 0, "negative energy")
-        table.require_usable_rows()
+        used = table.list_headers([*stays.places, places["energy_kwh"]])
+        table.require_usable_rows(f"; if {used} are the wrong columns, name others with columns= (--column)")
 
-        stays = pd.concat([arrival[table.usable], departure[table.usable]])
-        zone = result_zone(stays, zone, report)
-        edges = {"arrival": _shown_in(arrival, zone), "departure": _shown_in(departure, zone)}
-        sessions = pd.DataFrame(edges | quantities)[table.usable].copy()
+        sessions = pd.DataFrame(stays.shown_in(zone) | quantities)[table.usable].copy()
         for name in sessions.columns.drop(list(REQUIRED)):
             sessions[name] = _blank_impossible(sessions[name], table.cells(places[name]), report)
-        sessions = sessions.assign(**_own_columns(table, columns, keep, {*sessions.columns}))
+        sessions = settle_batteries(sessions, report).assign(**{name: own[name][table.usable] for name in own})
         _warn_of_implausible(sessions, report)
     return sessions, report
 
 
-def _quantity_places(table: Table, columns: Mapping[str, str | None], taken: set[int]) -> dict[str, int]:
-    named = {
-        name: table.find(header, column_setting(name))
-        for name, header in columns.items()
-        if header and name in QUANTITIES
-    }
-    places = {}
+def _read_quantities(
+    table: Table, columns: Mapping[str, str | None], units: Mapping[str, str], taken: set[int]
+) -> tuple[dict[str, int], dict[str, pd.Series]]:
+    named, quantities = {}, {}
+    places: dict[str, int] = {}
     for name in QUANTITIES:
-        if name in named:
-            places[name] = named[name]
-        elif name not in columns or name in REQUIRED:
-            place = choose_quantity(table, name, taken | {*named.values(), *places.values()})
+        with table.report.collecting():
+            if header := columns.get(name):
+                named[name] = table.find(header, column_setting(name))
+    for name in QUANTITIES:
+        with table.report.collecting():
+            place = named.get(name)
+            if not columns.get(name) and (name not in columns or name in REQUIRED):
+                place = choose_quantity(table, name, taken | {*named.values(), *places.values()})
             if place is not None:
                 places[name] = place
-    return places
+                quantities[name] = read_quantity(table, name, place, units.get(name))
+    return places, quantities
 
 
 def _own_columns(
@@ -132,47 +142,6 @@ def _own_columns(
     table.report.note(f"priority: {quoted(table.headers[ranked[0]])}")
     table.report.warn_of_rows(table.lines[unread], "unreadable priority, left blank")
     return own | {"priority": priority}
-
-
-def _read_stays(
-    table: Table, columns: list[TimeColumn], zone: dt.tzinfo | None, dayfirst: bool | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    report = table.report
-    cells = [column.cells(table) for column in columns]
-    arrival, departure = parse_times(cells, dayfirst, report)
-    if columns[1].borrows_date and (overnight := departure["wall"] < arrival["wall"]).any():
-        departure.loc[overnight, "wall"] += pd.Timedelta(days=1)
-        report.note("departure: has no date of its own, so one before its arrival is on the next day")
-    arrival, departure = (
-        localise(arrival, columns[0], table, zone),
-        localise(departure, columns[1], table, zone),
-    )
-    table.skip_unread(cells[0], arrival["wall"], "arrival")
-    table.skip_unread(cells[1], departure["wall"], "departure")
-
-    doubled = (arrival["late"] < arrival["offset"]) | (departure["late"] < departure["offset"])
-    departure["offset"] = departure["offset"].mask(_is_backwards(arrival, departure), departure["late"])
-    table.skip(_is_backwards(arrival, departure), "departure is not after arrival")
-    report.warn_of_rows(
-        table.lines[doubled & table.usable],
-        "time in the hour that the clocks repeat, read as its first pass where the stay allows",
-    )
-    report.warn_of_rows(
-        table.lines[(arrival["skipped"] | departure["skipped"]) & table.usable],
-        "time in the hour that the clocks skip, read on the clock before the change",
-    )
-    return arrival, departure
-
-
-def _is_backwards(arrival: pd.DataFrame, departure: pd.DataFrame) -> pd.Series:
-    # Where only one end has an offset the two cannot be compared, and the missing zone is reported later.
-    comparable = arrival["offset"].isna() == departure["offset"].isna()
-    return comparable & (to_utc(departure["wall"], departure["offset"]) <= to_utc(arrival["wall"], arrival["offset"]))
-
-
-def _shown_in(times: pd.DataFrame, zone: dt.tzinfo | None) -> pd.Series:
-    instants = to_utc(times["wall"], times["offset"])
-    return instants if zone is None else instants.dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
 def _blank_impossible(values: pd.Series, cells: pd.Series, report: ReadReport) -> pd.Series:

@@ -10,11 +10,26 @@ import unicodedata
 ARRIVAL = r"arriv|ankunft|aankomst"
 PLUG_IN = rf"{ARRIVAL}|plug(ged)? ?in|(?<!dis)(?<!de)(conne(ct|x)|branch)|(an|ein)(ge)?steck|ingeplugd"
 PLUG_OUT = r"depart|abfahrt|vertrek|plug(ged)? ?out|unplug|disconnect|deconne|debranch|(ab|aus)(ge)?steck|uitgeplugd"
-START = r"start|begin|debut|anfang|aanvang|\b(from|von|van|ab|de$|du$)\b"
+START = r"start|begin|debut|demarr|anfang|aanvang|\b(from|von|van|ab|de$|du$)\b"
 END = r"(?<!cal)end|stop|eind|finish|\b(fin|to|until|bis|tot|au$)\b"
 TIME = r"time|date|datum|zeit|tijd|heure|horodat|period|epoch|unix|\b(index|utc|mtu|ts|day|jour|tag|dag)\b"
 ZONE = r"time ?zone|zeitzone|tijdzone|fuseau|\btz\b|utc ?offset"
 HOUR = r"^(hour|heure|stunde|uur)( (ending|beginning|of day))?$"
+BOOKKEEPING = r"creat|updat|modif|publi|export|invoice|paid|payment"
+DURATION = (
+    r"durat|duree|dauer|duur|hh mm ss|dwell|\btemps d|\b(lade|stand|park|laad)(zeit|tijd)|"
+    r"\b(total|charg(e|ing)|connected|idle|park(ing)?) time\b|\b(session|stay) length"
+)
+PLUGGED = r"conne|plug|total|park|dwell|stay|stand|steck|branch|occup"
+CHARGING = r"^(?!.*(conne|plug|park|session|total)).*(charg|lade|laad)"
+IDLE = r"idle|block|inacti|overstay"
+CALENDAR = (
+    r"^(year|annee|jahr|jaar|yr)$",
+    r"^(month|mois|monat|maand|mo)$",
+    r"^(day|jour|tag|dag|dy)$",
+    rf"{HOUR}|^(hr|time)$",
+    r"^(minutes?|minuut|min)$",
+)
 UNIT = r"^(units?|unite|einheit|eenheid|uom)$"
 
 ENERGY = r"energ|verbrauch|verbruik|consum|\bconso|lademenge|geladen|volume|usage"
@@ -22,6 +37,7 @@ POWER = r"power|puissance|leistung|vermogen|^p$|\bp ?max|load|last\b|demand|\b(p
 PRICE = r"price|prix|preis|prijs"
 TARIFF = r"tarif|tarief"
 MAXIMUM = r"max|rated|rating|nominal|nenn|limit"
+PEAK = r"peak|pointe|spitze|piek"
 DISCHARGE = r"discharg|decharg|entlad|ontla+d|v2g"
 DELIVERED = r"deliver|actual|charged|livre|delivre|geliefert|geladen|geleverd"
 FORESEEN = (
@@ -47,6 +63,10 @@ def plain(header: str) -> str:
     text = re.sub(r"(?i:[km]wh|kw[pc]?(?![a-z]))|kW(?=[A-Z])", lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", text)
     return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def names_duration(header: str) -> bool:
+    return says(header, DURATION) and not says(header, START, END)
 
 
 def says(header: str, *patterns: str) -> bool:

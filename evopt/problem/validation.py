@@ -30,6 +30,9 @@ def allows_shortfall(shortfall: str) -> bool:
 
 
 def check_table(sessions: Any) -> None:
+    if type(sessions).__module__.partition(".")[0] == "polars":
+        collect = ".collect()" * hasattr(sessions, "collect")
+        raise InputError(f"sessions must be a pandas DataFrame, not a Polars one; pass sessions{collect}.to_pandas()")
     if not isinstance(sessions, pd.DataFrame):
         raise InputError(f"sessions must be a DataFrame, not {type(sessions).__name__}; see read_sessions")
     if missing := [name for name in REQUIRED if name not in sessions.columns]:

@@ -1,5 +1,6 @@
 """Publishers' files, read as they are."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -18,8 +19,8 @@ SESSIONS = [
 ]
 SOLAR = [
     ("ninja_nantes_2015.csv", 8760, 1318.341, 3, "2015-01-01"),
-    ("pvgis_lyon.csv", 26304, 3967.32, 2, "2018-01-01"),
-    ("pvgis_paris_20140115.csv", 24, 30.111, 3, "2014-01-15"),
+    ("pvgis_lyon.csv", 26304, 3967.32, 2, "2017-12-31 23:40"),
+    ("pvgis_paris_20140115.csv", 24, 30.111, 3, "2014-01-14 23:40"),
 ]
 
 
@@ -58,6 +59,32 @@ def test_solar_is_scaled_from_its_stated_peak(real_data, name, stated):
     scaled, report = load_series(real_data / name, kwp=2 * stated)
     pd.testing.assert_series_equal(scaled, 2 * load_series(real_data / name)[0], rtol=1e-14)
     assert f"the {stated} kWp that the file states" in str(report.lines())
+
+
+def test_sun_is_highest_at_solar_noon(real_data):
+    height, _ = load_series(real_data / "pvgis_lyon.csv", "H_sun", unit="kW")
+    middles = height.index + pd.Timedelta(minutes=30)
+    assert np.average(middles.hour + middles.minute / 60, weights=height) == pytest.approx(11.67, abs=0.01)
+
+
+def test_download_that_ends_after_a_comma(real_data, save):
+    text = (real_data / "acn_office.json").read_text()
+    sessions, report = load_sessions(save(text[: text.rindex("]")].rstrip() + ",\n"))
+    pd.testing.assert_frame_equal(sessions, load_sessions(real_data / "acn_office.json")[0])
+    assert "cut off" in report.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["acn_jpl.csv", "elaad_2019.csv", "norway.csv", "dundee_2018.csv"])
+def test_swapped_dates_are_noticed_and_undone(real_data, save, name):
+    true = load_sessions(real_data / name, tz="UTC")[0][["arrival", "departure", "energy_kwh"]]
+    swapped = {
+        edge: times.dt.strftime("%F %T").mask(times.dt.day <= 12, times.dt.strftime("%Y-%d-%m %T"))
+        for edge, times in true[["arrival", "departure"]].items()
+    }
+    path = save(true.assign(**swapped).to_csv(index=False))
+    with pytest.raises(InputError, match="seem swapped"):
+        load_sessions(path)
+    assert load_sessions(path, tz="UTC", swapped_dates=True)[0].to_dict("list") == true.to_dict("list")
 
 
 @pytest.mark.parametrize("tz", [None, "Europe/Paris"])

@@ -113,7 +113,7 @@ def test_missing_quarters_are_not_taken_for_an_hourly_step(save):
     "text",
     [
         table("time,kW", "12:00 11:00 10:00", [3, 2, 1]),
-        table("time,kW", "10:10 11:10 12:10"),
+        table("time,kW", "10:59 11:59 12:59"),
         table("time,kW", "10:00:01 10:59:59 12:00:02"),
         table("Interval end,kW", "11:00 12:00 13:00"),
         table("", "10:00 11:00 12:00"),

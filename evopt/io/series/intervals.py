@@ -1,34 +1,56 @@
 """Work out the interval that each row of a series stands for."""
 
 import datetime as dt
+import shlex
+from dataclasses import dataclass
 
 import pandas as pd
 
 from evopt.errors import InputError, listing
 from evopt.io import words
-from evopt.io.series.regular import HOUR, infer_lengths, refuse_strays
+from evopt.io.report import quoted
+from evopt.io.series.clock_changes import cross_repeated_hours, cross_skipped_hours
+from evopt.io.series.regular import HOUR, SHORT_RUN, describe_step, infer_lengths, refuse_strays
+from evopt.io.series.stamps import SHARE_BEFORE, Stamps, guess_stamps, on_the_hour
 from evopt.io.tables.table import Table
-from evopt.io.times.columns import TimeColumn, time_columns
+from evopt.io.times.columns import TimeColumn, calendar_column, named_times, time_columns
 from evopt.io.times.localise import file_zone, localise, result_zone
 from evopt.io.times.parsing import parse_times
+from evopt.io.times.swaps import settle_swaps
 from evopt.io.times.zones import ZONE_SETTING, find_zone, to_utc, wall_offsets
 
 NO_TIME = pd.Timedelta(0)
-MINUTE = pd.Timedelta(minutes=1)
 JITTER = pd.Timedelta(seconds=5)
 
 
-def choose_times(table: Table) -> list[TimeColumn]:
+@dataclass(frozen=True)
+class Timing:
+    """What the user states of a series' times. None leaves a choice to the file."""
+
+    tz: dt.tzinfo | None
+    dayfirst: bool | None
+    swapped_dates: bool | None
+    summer_time: bool | None
+    stamps: Stamps | None
+
+
+def choose_times(table: Table, header: str | None, year: int | None) -> list[TimeColumn]:
     """The column of stamps, followed by that of the intervals' ends if the file has both."""
-    found = time_columns(table)
+    setting = table.report.setting("time")
+    found = time_columns(table) if header is None else named_times(table, header, setting)
+    if not found and (fields := calendar_column(table, year)):
+        found = [fields]
     if not found:
-        raise InputError(f"no column holds dates and times among {table.list_headers()}")
+        raise InputError(
+            f"no column holds dates and times, as in 2024-05-13 08:00, among {table.list_headers()}; "
+            f"name it with {setting}"
+        )
 
     def rank(column: TimeColumn) -> tuple[bool, ...]:
         header = " ".join(column.headers)
         varies = len(set(table.sample(column.places[-1]))) > 1
         is_utc = (find_zone(header) or find_zone(table.described(header))) is dt.UTC
-        return varies, not words.says(header, "creat|updat|modif|publi"), column.edge != "end", is_utc
+        return varies, not words.says(header, words.BOOKKEEPING), column.edge != "end", is_utc
 
     stamps = max(found, key=rank)
     ends = [column for column in found if column.edge == "end" and stamps.edge == "start"]
@@ -37,66 +59,43 @@ def choose_times(table: Table) -> list[TimeColumn]:
 
 
 def read_intervals(
-    table: Table, columns: list[TimeColumn], values: pd.Series, tz: dt.tzinfo | None, dayfirst: bool | None
+    table: Table, columns: list[TimeColumn], values: pd.Series, stated: Timing
 ) -> tuple[pd.DataFrame, dt.tzinfo | None, dt.tzinfo]:
     """Each row's `start` in naive UTC and `length`, in order; the result's zone; and the file's clock."""
-    report = table.report
+    report, taken = table.report, {place for column in columns for place in column.places}
     cells = [column.cells(table) for column in columns]
-    times, *ends = parse_times(cells, dayfirst, report)
+    written = parse_times(cells, stated.dayfirst, table.epoch_days, report)
+    times, *ends = settle_swaps(written, stated.swapped_dates, report)
+    report.reach(80)
     table.skip_unread(cells[0], times["wall"], "time")
+    table.require_usable_rows(f"; if {columns[0]} is the wrong column, name another with {report.setting('time')}")
+    times = localise(times, columns[0], table, stated.tz, stated.summer_time)[table.usable]
+    times = cross_skipped_hours(times, values, taken, stated.summer_time, table)
     table.require_usable_rows()
-    times = localise(times, columns[0], table, tz)[table.usable]
-    times = _cross_clock_changes(times, values, table)
-    zone = result_zone(times, tz, report)
+    times = cross_repeated_hours(times, table)
+    zone = result_zone(times, stated.tz, report)
     clock = dt.UTC if zone is None else file_zone(times)[0]
 
     stamps = _steadied(to_utc(times["wall"], times["offset"]).sort_values(kind="stable"), table)
-    stamps = _without_repeats(stamps, values, zone, table)
+    stamps = _without_repeats(stamps, values, taken, zone, table)
+    stamps = stamps if ends else _without_fillers(stamps, values, table)
     refuse_strays(stamps, report)
+    report.reach(90)
     times = times.loc[stamps.index]
-    # Only stamps that end their intervals have a use for 24:00.
-    stamps_end = columns[0].edge == "end" or (times["hour"].eq(24).any() and not ends)
-    lengths = _calendar_lengths(times, stamps, clock, stamps_end)
+    if ends and stated.stamps not in (None, "start"):
+        raise InputError(f"gives both ends of each interval; leave out {report.setting('stamps')}")
+    position = stated.stamps or ("start" if ends else guess_stamps(times, columns[0].edge, report))
+    lengths = _calendar_lengths(times, stamps, clock, position == "end")
     if lengths is None and ends:
         lengths = _written_lengths(stamps, ends[0].loc[stamps.index], clock)
     if lengths is None:
-        lengths = infer_lengths(stamps, stamps_end)
-    if stamps_end:
-        report.note("time: each stamp ends its interval, and was moved to the start")
-        stamps = stamps - lengths
-    elif (lengths == HOUR).all():
-        stamps = _on_the_hour(stamps, times, table)
-    return pd.DataFrame({"start": stamps, "length": lengths}), zone, clock
-
-
-def _cross_clock_changes(times: pd.DataFrame, values: pd.Series, table: Table) -> pd.DataFrame:
-    report = table.report
-    placeholders = times["skipped"] & values[times.index].isna()
-    if placeholders.any():
-        rows = report.name_rows(times.index[placeholders].tolist())
-        report.note(f"time: left out the empty hour that the clocks skip, {rows}")
-        table.usable[times.index[placeholders]] = False
-        table.require_usable_rows()
-        times = times[~placeholders]
-    if times["skipped"].any():
-        zone = times.loc[times["skipped"], "zone"].iloc[0]
-        winter = times.loc[times["skipped"], "offset"].iloc[0]
-        # A stamp that ends its interval may name the very moment of the change.
-        instants = to_utc(times["wall"], times["offset"])
-        if instants[times["skipped"]].isin(instants[~times["skipped"]]).any():
-            standard = dt.timezone(dt.timedelta(minutes=winter))
-            report.warn_of_rows(
-                times.index[times["skipped"]],
-                f"values in the hour that {zone} skips, so the whole file was read as {standard}",
-            )
-            return times.assign(offset=winter, zone=standard)
-    newest_first = times["wall"].iloc[0] > times["wall"].iloc[-1]
-    doubled = times.loc[times["late"] < times["offset"], "wall"].iloc[:: -1 if newest_first else 1]
-    has_gone_back = doubled < doubled.groupby(doubled.dt.normalize()).cummax()
-    second_pass = doubled.index[doubled.duplicated() | has_gone_back]
-    if len(second_pass):
-        report.note("time: the hour that the clocks repeat is read in the file's order")
-    return times.assign(offset=times["offset"].mask(times.index.isin(second_pass), times["late"]))
+        lengths = infer_lengths(stamps, position == "end")
+    if not ends:
+        basis = ", as given" if stated.stamps else f"; {report.setting('stamps')} changes that"
+        report.note(f"time: each stamp is the {position} of its interval{basis}")
+    if position == "start" and not stated.stamps and (lengths == HOUR).all():
+        stamps = on_the_hour(stamps, times, report)
+    return pd.DataFrame({"start": stamps - SHARE_BEFORE[position] * lengths, "length": lengths}), zone, clock
 
 
 def _steadied(stamps: pd.Series, table: Table) -> pd.Series:
@@ -109,15 +108,59 @@ def _steadied(stamps: pd.Series, table: Table) -> pd.Series:
     return stamps
 
 
-def _without_repeats(stamps: pd.Series, values: pd.Series, zone: dt.tzinfo | None, table: Table) -> pd.Series:
+def _without_repeats(
+    stamps: pd.Series, values: pd.Series, taken: set[int], zone: dt.tzinfo | None, table: Table
+) -> pd.Series:
+    if stamps.is_unique:
+        return stamps
     repeats = pd.DataFrame({"stamp": stamps, "value": values[stamps.index]}).duplicated()
     table.skip(repeats, "repeats an earlier row")
     stamps = stamps[~repeats]
     if (clashes := stamps[stamps.duplicated(keep=False)]).size:
-        lines = listing(clashes.index[clashes == clashes.iloc[0]])
-        remedy = "keep one" if zone else f"if the clocks went back, name the zone with {ZONE_SETTING}"
-        raise InputError(f"{table.report.row_word}s {lines} give different values for the same time; {remedy}")
-    return stamps
+        remedies = [f"if the clocks went back, name the zone with {ZONE_SETTING}"] if zone is None else []
+        remedies = remedies if clashes.dt.normalize().value_counts().max() <= 2 * _per_hour(stamps) else []
+        lines = clashes.index[clashes == clashes.iloc[0]]
+        table.report.problems.append(
+            f"{table.report.name_rows(lines.tolist())} give different values for the same time; "
+            + ", or ".join(_ways_to_pick(clashes, taken, table) + remedies or ["keep one"])
+        )
+    return stamps.drop_duplicates()
+
+
+def _per_hour(stamps: pd.Series) -> int:
+    return int(stamps.drop_duplicates().dt.floor("h").value_counts().max())
+
+
+def _ways_to_pick(clashes: pd.Series, taken: set[int], table: Table) -> list[str]:
+    """Advice to choose by the columns of fewest values that tell rows of one time apart."""
+    columns = [table.cells(place) for place in range(len(table.headers)) if place not in taken]
+    keys = clashes.to_frame("time")
+    picked: list[pd.Series] = []
+    for cells in sorted(columns, key=pd.Series.nunique):
+        wider = keys.assign(**{str(len(picked)): cells})
+        if 2 * cells.nunique() <= len(cells) and wider.duplicated().sum() < keys.duplicated().sum():
+            keys, picked = wider, [*picked, cells]
+    # A few stray repeats must not hide the columns that explain all the others.
+    if 10 * keys.duplicated().sum() > clashes.duplicated().sum():
+        return []
+    first = {cells.name: cells[clashes.index[0]] for cells in picked}
+    held = "; ".join(f"{quoted(cells.name)} holds {listing(map(quoted, cells.unique()))}" for cells in picked)
+    flag = f"{table.report.flag_prefixes[0]}where"
+    flags = " ".join(f"{flag} {shlex.quote(f'{header}={value}')}" for header, value in first.items())
+    return [f"{held}, so pick rows as in where={first} ({flags})"]
+
+
+def _without_fillers(stamps: pd.Series, values: pd.Series, table: Table) -> pd.Series:
+    """Drop the empty rows of a column that has a longer step than the rest of its file."""
+    valued = stamps[values[stamps.index].notna()]
+    if len(valued) < SHORT_RUN or len(valued) == len(stamps):
+        return stamps
+    step = valued.diff().min()
+    fillers = (stamps - valued.iloc[0]) % step != NO_TIME
+    if step > HOUR or step != valued.diff().mode().iloc[0] or fillers[valued.index].any() or not fillers.any():
+        return stamps
+    table.leave_out(stamps.index[fillers], f"step: left out the empty rows between values {describe_step(step)} apart")
+    return stamps[~fillers]
 
 
 def _calendar_lengths(times: pd.DataFrame, stamps: pd.Series, clock: dt.tzinfo, stamps_end: bool) -> pd.Series | None:
@@ -145,14 +188,3 @@ def _written_lengths(stamps: pd.Series, ends: pd.DataFrame, clock: dt.tzinfo) ->
         return None
     # The first pass through a doubled hour seems to last until the end of the second.
     return written.mask(written > spacing, spacing)
-
-
-def _on_the_hour(stamps: pd.Series, times: pd.DataFrame, table: Table) -> pd.Series:
-    """Hourly stamps at an odd minute say when the hour was sampled, not when it began."""
-    past = (times["wall"] - times["wall"].dt.floor("h")).dt.round("min") % HOUR
-    minutes = past.iloc[0] // MINUTE
-    # Quarters are left alone: they are whole hours in some other zone.
-    if past.nunique() > 1 or minutes == 0 or (minutes % 15 == 0 and not times["sampled"].all()):
-        return stamps
-    table.report.note(f"time: hourly stamps at minute {minutes} stand for their clock hour")
-    return stamps - past

@@ -1,15 +1,17 @@
 """Read a series of load, solar power or prices from an export."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from evopt.errors import InputError
 from evopt.io.report import ReadReport, quoted, reporting
-from evopt.io.series.intervals import choose_times, read_intervals
+from evopt.io.series.intervals import Timing, choose_times, read_intervals
 from evopt.io.series.regular import HOUR, lay_on_grid, warn_of_gaps
+from evopt.io.series.stamps import SHARE_BEFORE, Stamps
 from evopt.io.series.values import (
     KWP_SETTING,
     Quantity,
-    Wanted,
     check_kwp,
     choose_unit,
     choose_values,
@@ -19,6 +21,7 @@ from evopt.io.series.values import (
 from evopt.io.series.years import check_year, move_to_year
 from evopt.io.tables.source import FilePath
 from evopt.io.tables.table import read_table
+from evopt.io.times.columns import TimeColumn
 from evopt.io.times.zones import Zone, given_zone
 
 
@@ -32,6 +35,12 @@ def read_series(
     kwp: float | None = None,
     year: int | None = None,
     decimal: str | None = None,
+    stamps: Stamps | None = None,
+    time: str | None = None,
+    where: Mapping[str, object] | None = None,
+    sheet: str | None = None,
+    summer_time: bool | None = None,
+    swapped_dates: bool | None = None,
 ) -> pd.Series:
     """Read a series in kW or currency per kWh, on a regular index whose stamps start their intervals.
 
@@ -40,9 +49,28 @@ def read_series(
     repeats a whole year on either side. `dayfirst` and `decimal` settle 01/02/2024 and 1,234 where the
     file does not.
 
+    `stamps` says whether the file's times are the "start", "middle" or "end" of their intervals; by default they
+    are the start, unless the file shows otherwise. `time` names their column, and `summer_time` says whether
+    their clock changes. `where` picks rows, as in {"Area": "FR"}. `sheet` and `swapped_dates` are as for sessions.
+
     `attrs["report"]` says how the file was read. Gaps are NaN; they and skipped rows give one `EvoptWarning`.
     """
-    series, report = load_series(path, column, tz, dayfirst, unit=unit, kwp=kwp, year=year, decimal=decimal)
+    series, report = load_series(
+        path,
+        column,
+        tz,
+        dayfirst,
+        unit=unit,
+        kwp=kwp,
+        year=year,
+        decimal=decimal,
+        stamps=stamps,
+        time=time,
+        where=where,
+        sheet=sheet,
+        summer_time=summer_time,
+        swapped_dates=swapped_dates,
+    )
     report.publish(series)
     return series
 
@@ -57,6 +85,12 @@ def load_series(
     kwp: float | None = None,
     year: int | None = None,
     decimal: str | None = None,
+    stamps: Stamps | None = None,
+    time: str | None = None,
+    where: Mapping[str, object] | None = None,
+    sheet: str | None = None,
+    summer_time: bool | None = None,
+    swapped_dates: bool | None = None,
     expect: Quantity | None = None,
     flag: str | None = None,
 ) -> tuple[pd.Series, ReadReport]:
@@ -64,24 +98,42 @@ def load_series(
 
     `expect` refuses a price in place of a power, or the reverse. With `flag="pv"`, messages name `--pv-unit`.
     """
-    wanted = Wanted(expect, flag)
-    with reporting(path) as report:
+    names = [flag.strip("-")] if flag else ["base-load", "pv", "tariff"]
+    with reporting(path, *(f"--{name}-" for name in names)) as report:
         check_kwp(kwp)
-        check_year(year, wanted.setting("year"))
-        given = given_zone(tz)
-        table = read_table(path, decimal, report)
+        check_year(year, report.setting("year"))
+        report.check_choice("stamps", stamps, *SHARE_BEFORE)
+        for name, answer in {"dayfirst": dayfirst, "summer_time": summer_time, "swapped_dates": swapped_dates}.items():
+            report.check_choice(name, answer, True, False)
+        stated = Timing(given_zone(tz), dayfirst, swapped_dates, summer_time, stamps)
+        table = read_table(path, decimal, sheet, report)
         if table.lines.empty:
             raise InputError("has no rows of data")
         table.require_usable_rows()
-        times = choose_times(table)
-        place = choose_values(table, {place for time in times for place in time.places}, column, wanted)
-        header, values = table.headers[place], table.numbers(place)
+        table = table.where(where) if where else table
+        times: list[TimeColumn] = []
+        with report.collecting():
+            times = choose_times(table, time, year)
+        place = None
+        with report.collecting():
+            place = choose_values(table, {place for time in times for place in time.places}, column, expect)
+        values = pd.Series(0.0, table.lines) if place is None else table.numbers(place)
+        report.reach(60)
 
-        rows, zone, clock = read_intervals(table, times, values, given, dayfirst)
+        hourly = True
+        if times:
+            with report.collecting(unless_asked=True):
+                rows, zone, clock = read_intervals(table, times, values, stated)
+                hourly = rows["length"].eq(HOUR).all()
+        if place is None:
+            raise InputError(report.problems[0])
+        with report.collecting():
+            source_unit = choose_unit(table, place, values[table.usable], unit, expect, hourly)
+        report.require_settled()
+        header = table.headers[place]
         table.skip_unread(table.cells(place), values, "value")
         table.require_usable_rows()
         values = values[rows.index]
-        source_unit = choose_unit(table, place, values, unit, wanted, hourly=rows["length"].eq(HOUR).all())
         values = to_our_units(values, rows["length"], source_unit, table)
         if kwp is not None:
             if source_unit.kind == "price":

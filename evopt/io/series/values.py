@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
@@ -24,68 +23,64 @@ MOST_KW_PER_KWP = 1.5
 PER_AREA = re.compile(r"/ ?m(2|²|\^2)", re.IGNORECASE)
 KWP_SETTING = "kwp= (--kwp)"
 NOMINAL_POWER = re.compile(
-    r"(?:kw[pc]\)?|capacity|peak_power)\"?\s*[:=][\s\",;]*([0-9]+(?:[.,][0-9]+)?)\b(?! ?[mg]?w)"
+    r"(?:(?:kw[pc]\)?|capacity|peak_power)\"?\s*[:=]|system size \(kw\):?)"
+    r"[\s\",;]*([0-9]+(?:[.,][0-9]+)?)\b(?! ?[mg]?w)"
     r"|([0-9]+(?:[.,][0-9]+)?) ?kw[pc]\b",
     re.IGNORECASE,
 )
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """What the caller expects of a series, and the prefix of its command-line flags."""
-
-    quantity: Quantity | None
-    flag: str | None
-
-    def setting(self, name: str) -> str:
-        prefixes = [self.flag.strip("-")] if self.flag else ["base-load", "pv", "tariff"]
-        return f"{name}= ({' / '.join(f'--{prefix}-{name}' for prefix in prefixes)})"
-
-    def accepts(self, unit: Unit) -> bool:
-        return self.quantity is None or (unit.kind == "price") == (self.quantity == "price")
+def _accepts(expect: Quantity | None, unit: Unit) -> bool:
+    return expect is None or (unit.kind == "price") == (expect == "price")
 
 
-def choose_values(table: Table, taken: set[int], column: str | None, wanted: Wanted) -> int:
+def choose_values(table: Table, taken: set[int], column: str | None, expect: Quantity | None) -> int:
     if column is not None:
-        return table.find(column, wanted.setting("column"))
+        return table.find(column, table.report.setting("column"))
     numeric = [place for place in range(len(table.headers)) if place not in taken and table.mostly(place, is_number)]
     if not numeric:
         raise InputError(
-            f"no column holds numbers among {table.list_headers()}; name it with {wanted.setting('column')}"
+            f"no column holds numbers among {table.list_headers()}; name it with {table.report.setting('column')}"
         )
     units = {place: table.stated_unit(place) or _implied_unit(table.headers[place]) for place in numeric}
-    likely = [place for place, unit in units.items() if unit and wanted.accepts(unit)]
+    likely = [place for place, unit in units.items() if unit and _accepts(expect, unit)]
     likely = likely or [place for place, unit in units.items() if not unit and not _is_row_number(table, place)]
     likely = likely or numeric
+    sides = [
+        next((side for side in ("ac", "dc") if words.says(table.headers[place], rf"\b{side}\b")), "")
+        for place in likely
+    ]
+    if sorted(sides) == ["ac", "dc"]:
+        return likely[sides.index("ac")]  # What reaches the site has passed the inverter.
     if len(likely) > 1:
-        raise InputError(
-            f"the values could be any of {table.list_headers(likely)}; choose with {wanted.setting('column')}"
+        table.report.problems.append(
+            f"the values could be any of {table.list_headers(likely)}; choose with {table.report.setting('column')}"
         )
     return likely[0]
 
 
 def choose_unit(
-    table: Table, place: int, values: pd.Series, unit_name: str | None, wanted: Wanted, hourly: bool
+    table: Table, place: int, values: pd.Series, unit_name: str | None, expect: Quantity | None, hourly: bool
 ) -> Unit:
-    header, setting = table.headers[place], wanted.setting("unit")
+    header, setting = table.headers[place], table.report.setting("unit")
     if unit_name is None:
         if PER_AREA.search(f"{header} {table.described(header)}"):
             raise InputError(
                 f"{quoted(header)} is per square metre, not a system's output; "
-                f"choose with {wanted.setting('column')} or {setting}"
+                f"choose with {table.report.setting('column')} or {setting}"
             )
         unit = table.stated_unit(place) or _unit_in_own_column(table) or _unit_in_notes(table)
     elif (unit := find_unit(str(unit_name))) is None:
         raise InputError(f"{quoted(unit_name)} is not a unit; give {setting} one such as kW, W, kWh or EUR/MWh")
-    if unit is None and wanted.quantity != "price" and _fits_only_as_watts(values, _nominal_kwp(table, header)):
+    if unit is None and expect != "price" and _fits_only_as_watts(values, _nominal_kwp(table, header)):
         table.report.note(f"values: {quoted(header)}, in W, the only unit that fits the stated peak power")
         return WATT
     stated = unit is not None
-    unit = unit or _implied_unit(header) or (PER_KWH if wanted.quantity == "price" else KW)
-    if not wanted.accepts(unit):
+    unit = unit or _implied_unit(header) or (PER_KWH if expect == "price" else KW)
+    if not _accepts(expect, unit):
         raise InputError(
-            f"{quoted(header)} holds {unit.kind} values where a {wanted.quantity} is expected; "
-            f"choose with {wanted.setting('column')} or {setting}"
+            f"{quoted(header)} holds {unit.kind} values where a {expect} is expected; "
+            f"choose with {table.report.setting('column')} or {setting}"
         )
     if not stated and unit == PER_KWH and (typical := values.abs().median()) > LARGEST_UNLABELLED_PRICE:
         raise InputError(
@@ -94,6 +89,10 @@ def choose_unit(
         )
     if not stated and unit == KWH and not hourly:
         raise InputError(f"{quoted(header)} states no unit, and may be kW or kWh per step; set it with {setting}")
+    if not stated and unit.kind != "price":
+        table.report.warnings.append(
+            f"{quoted(header)} states no unit, and was taken as {unit.name}; give one with {setting}"
+        )
     basis = f"in {unit.name}" if stated else f"no unit stated, taken as {unit.name}"
     table.report.note(
         f"values: {quoted(header)}, {basis}" + (" per step, converted to kW" if unit.kind == "energy" else "")
@@ -102,6 +101,11 @@ def choose_unit(
 
 
 def to_our_units(values: pd.Series, lengths: pd.Series, unit: Unit, table: Table) -> pd.Series:
+    if unit.kind != "price" and lengths.median() >= 23 * HOUR:
+        table.report.warnings.append(
+            "daily or longer totals are spread evenly over day and night, which for solar puts sun in the night; "
+            "export hourly values if you can"
+        )
     if unit.kind != "energy":
         return unit.convert(values)
     read = values.dropna()

@@ -1,5 +1,6 @@
 """Excel workbooks and Parquet files."""
 
+import datetime as dt
 import io
 import warnings
 import zipfile
@@ -15,24 +16,27 @@ from evopt.io.tables.cells import SAMPLE_ROWS, Cells, Row, as_cells, is_dated
 from evopt.io.tables.source import check_cells, check_size
 
 SHEET_ROWS = 2**20
+EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 
 
-def read_workbook(data: bytes, report: ReadReport) -> Cells:
-    """Read the visible sheet with the most dated rows."""
+def read_workbook(data: bytes, sheet: str | None, report: ReadReport) -> Cells:
+    """Read the sheet named, or else the visible one with the most dated rows."""
     with _refusing_damage("xlsx workbook"):
-        sheets = _read_sheets(data, report)
+        sheets = _read_sheets(data, sheet, report)
     if not sheets:
-        raise InputError("the workbook is empty")
+        raise InputError("the workbook is empty" if sheet is None else f"sheet {quoted(sheet)} is empty")
     dated = {name: sum(map(is_dated, islice(grid.rows.values(), SAMPLE_ROWS))) for name, grid in sheets.items()}
     chosen = max(sheets, key=lambda name: (dated[name], len(sheets[name].rows)))
     report.row_word = "row"
     report.note(f"format: workbook, sheet {quoted(chosen)}")
     if others := [quoted(name) for name in sheets if name != chosen and dated[name] > 1]:
-        report.warnings.append(f"only sheet {quoted(chosen)} was read, not {listing(others)}")
+        report.warnings.append(
+            f"only sheet {quoted(chosen)} was read, not {listing(others)}; choose with {report.setting('sheet')}"
+        )
     return sheets[chosen]
 
 
-def _read_sheets(data: bytes, report: ReadReport) -> dict[str, Cells]:
+def _read_sheets(data: bytes, wanted: str | None, report: ReadReport) -> dict[str, Cells]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -44,16 +48,21 @@ def _read_sheets(data: bytes, report: ReadReport) -> dict[str, Cells]:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions it drops, none of which holds a value.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-            if sheet.sheet_state != "visible":
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        if wanted is not None and wanted not in book.sheetnames:
+            names = listing(map(quoted, book.sheetnames), most=15)
+            raise InputError(f"has no sheet {quoted(wanted)}; give {report.setting('sheet')} one of {names}")
+        for sheet in book.worksheets:
+            if sheet.sheet_state != "visible" if wanted is None else sheet.title != wanted:
                 continue
+            grid = Cells({}, epoch_days=(book.epoch - EXCEL_EPOCH).days)
             stated_rows = sheet.max_row or SHEET_ROWS
             sheet.reset_dimensions()  # Many writers state them wrongly.
             for number, values in enumerate(report.pace(sheet.iter_rows(values_only=True), stated_rows), start=1):
                 cell_count += len(values) + 1
                 check_cells(cell_count)
                 if any(cells := as_cells(values)):
-                    sheets.setdefault(sheet.title, Cells({})).rows[number] = cells
+                    sheets.setdefault(sheet.title, grid).rows[number] = cells
     return sheets
 
 

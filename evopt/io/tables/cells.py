@@ -24,6 +24,8 @@ class Cells:
     rows: dict[int, Row]
     headers: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    # How many days later than usual a workbook starts to count its dates.
+    epoch_days: int = 0
     separator: str = ","
     source: list[str] = field(default_factory=list)
     last_lines: dict[int, int] = field(default_factory=dict)

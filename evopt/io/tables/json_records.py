@@ -1,10 +1,13 @@
 """Find the table inside a JSON document."""
 
 import json
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from evopt.errors import InputError
+from evopt.errors import InputError, listing
+from evopt.io.numbers import is_number
 from evopt.io.report import ReadReport, quoted
 from evopt.io.tables.cells import SAMPLE_ROWS, Cells, as_cells
 from evopt.io.tables.source import check_cells
@@ -13,15 +16,27 @@ from evopt.io.times.parsing import is_time_count
 
 Record = dict[str, Any]
 KEY_COLUMN = "index"
+TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"?|[][{}]')
 
 
-def read_json(text: str, report: ReadReport) -> Cells:
-    """Read the longest dated table in a document, and keep the values outside it as notes."""
+def read_json(text: str, sheet: str | None, report: ReadReport) -> Cells:
+    """Read the table at the path `sheet`, or else the longest dated one, and keep the values outside it as notes."""
     try:
-        document = _parse(text)
-        path, found = max(_tables(document, ""), key=_promise, default=("", None))
-        if found is None:
+        document = _parse(text, report)
+        tables = dict(_tables(document, ""))
+        if not tables:
             raise InputError("the JSON holds no list of records")
+        if sheet is not None and sheet not in tables:
+            names = listing(map(quoted, tables), most=15)
+            raise InputError(f"has no records in {quoted(sheet)}; give {report.setting('sheet')} one of {names}")
+        promise = {path: _promise(records) for path, records in tables.items()}
+        path = max(tables, key=promise.__getitem__) if sheet is None else sheet
+        found = tables[path]
+        others = [quoted(name) for name in tables if name != path and promise[name][0] and len(tables[name]) > 1]
+        if others and sheet is None:
+            report.warnings.append(
+                f"the records in {listing(others)} were not read; choose with {report.setting('sheet')}"
+            )
         records = [dict(_leaves(record, "")) for record in report.pace(found, len(found))]
         leaves = _leaves(document, "") if path else ()
         notes = [f"{name}: {value}" for name, value in leaves if not name.startswith(f"{path}.")]
@@ -35,20 +50,43 @@ def read_json(text: str, report: ReadReport) -> Cells:
     return Cells(rows, list(as_cells(headers)), notes)
 
 
-def _promise(table: tuple[str, list[Record]]) -> tuple[bool, int]:
-    records = table[1]
-    values = (value for record in records[:SAMPLE_ROWS] for _, value in _leaves(record, ""))
-    return any(has_date(str(value)) or is_time_count(str(value)) for value in values), len(records)
+def _promise(records: list[Record]) -> tuple[bool, bool, int]:
+    leaves = [(name, str(value)) for record in records[:SAMPLE_ROWS] for name, value in _leaves(record, "")]
+    dated = any(has_date(value) or is_time_count(value) for _, value in leaves)
+    has_amounts = any(is_number(value) and not name.lower().endswith("id") for name, value in leaves)
+    return dated and has_amounts, dated, len(records)
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str, report: ReadReport) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        try:
-            return [json.loads(line) for line in text.split("\n") if line.strip()]
-        except ValueError:
-            raise InputError(f"is not valid JSON: {error}") from error
+        lines = [line for line in text.split("\n") if line.strip()]
+        with suppress(ValueError):
+            return list(map(json.loads, lines))
+        with suppress(ValueError):
+            if "}" not in text[getattr(error, "pos", 0) :] and (closed := _closed_early(text)):
+                document = json.loads(closed)
+            else:
+                document = [json.loads(line) for line in lines[:-1] or [""]]
+            report.warnings.append("the JSON is cut off, so records may be missing; every whole one was read")
+            return document
+        raise InputError(f"is not valid JSON: {error}") from error
+
+
+def _closed_early(text: str) -> str:
+    """A cut-off document, closed after the last whole item of its outermost unfinished list."""
+    closers, last_ends = [], []
+    for token in TOKEN.finditer(text):
+        if token[0] in ("[", "{"):
+            closers.append("]" if token[0] == "[" else "}")
+            last_ends.append(0)
+        elif token[0] in ("]", "}") and closers:
+            del closers[-1], last_ends[-1]
+            if closers[-1:] == ["]"]:
+                last_ends[-1] = token.end()
+    depth = next((depth for depth, end in enumerate(last_ends) if end), None)
+    return "" if depth is None else text[: last_ends[depth]] + "".join(closers[depth::-1])
 
 
 def _tables(node: Any, path: str) -> Iterator[tuple[str, list[Record]]]:
@@ -63,6 +101,9 @@ def _tables(node: Any, path: str) -> Iterator[tuple[str, list[Record]]]:
         else:
             for name, child in node.items():
                 yield from _tables(child, f"{path}.{name}" if path else name)
+            # A lone record comes last, so that a list of one wins a tie.
+            if sum(isinstance(value, str) and has_date(value) for value in node.values()) > 1:
+                yield path, [node]
 
 
 def _records_of_mapping(node: Record) -> list[Record]:

@@ -1,7 +1,8 @@
 """A file's table: its headers and data rows, apart from titles, comments and footers."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
@@ -24,23 +25,25 @@ SAMPLE_CELLS = 60
 JSON_START = re.compile(r'\s*+(?://.*\s*+)*+(?=\{\s*["}]|\[\s*[\[\]{])')
 
 
-def read_table(path: FilePath, decimal: str | None, report: ReadReport) -> "Table":
+def read_table(path: FilePath, decimal: str | None, sheet: str | None, report: ReadReport) -> "Table":
     """Read a file in the format that its content shows, whatever its name."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal= (--decimal) must be '.' or ',', not {quoted(decimal)}")
+    report.check_choice("decimal", decimal, ".", ",")
+    report.require_settled()
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or password-protected Excel workbook; save it as plain xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        grid = read_workbook(data, report)
+        grid = read_workbook(data, sheet, report)
     elif data.startswith(b"PAR1"):
         grid = read_parquet(data, report)
     elif start := JSON_START.match(text := decode(data, report)):
-        grid = read_json(text[start.end() :], report)
+        grid = read_json(text[start.end() :], sheet, report)
     elif re.match(r"(?i)\s*<(\?xml|!doctype|html)", text):
         raise InputError("is XML or a web page; export it as CSV, xlsx or JSON")
     else:
         grid = read_delimited(text, report)
+    if sheet is not None and (grid.source or data.startswith(b"PAR1")):
+        raise InputError(f"has one table only; leave out {report.setting('sheet')}")
     return Table(grid if grid.headers is not None else separate_layout(grid, report), decimal, report)
 
 
@@ -50,6 +53,7 @@ class Table:
     def __init__(self, grid: Cells, decimal: str | None, report: ReadReport) -> None:
         self.headers = [header or f"column {place}" for place, header in enumerate(grid.headers or [], 1)]
         self.notes = grid.notes
+        self.epoch_days = grid.epoch_days
         self.report = report
         self._grid = grid
         self._decimal = decimal
@@ -69,6 +73,26 @@ class Table:
             column = np.fromiter(cells, object, len(self.lines))
             self._columns[place] = pd.Series(column, index=self.lines, dtype=object, name=self.headers[place])
         return self._columns[place]
+
+    def row_cells(self, lines: Iterable[int], place: int) -> list[str]:
+        return ["".join(self._grid.rows[line][place : place + 1]) for line in lines]
+
+    def where(self, wanted: Mapping[str, object]) -> "Table":
+        """The table of the rows that hold these values under these headers."""
+        setting, chosen = self.report.setting("where"), self.usable
+        if not isinstance(wanted, Mapping):
+            raise InputError(f"{setting} must map headers to values")
+        for header, value in wanted.items():
+            cells = self.cells(self.find(header, setting))[self.lines[chosen]]
+            if not (matches := cells == str(value).strip()).any():
+                held = listing(map(quoted, cells.unique()), most=15)
+                raise InputError(f"no row has {quoted(value)} under {quoted(header)}; give {setting} one of {held}")
+            chosen = matches.reindex(self.lines, fill_value=False)
+            self.report.note(
+                f"rows: the {matches.sum():,} of {len(cells):,} with {quoted(value)} under {quoted(header)}"
+            )
+        rows = {line: self._grid.rows[line] for line in self.lines[chosen].tolist()}
+        return Table(replace(self._grid, rows=rows), self._decimal, self.report)
 
     def sample(self, place: int) -> list[str]:
         """The first cells of a column that are not blank."""
@@ -113,7 +137,7 @@ class Table:
         cells = self.cells(place).where(self.usable, "")
         if (self._decimal or self._usual_mark) == "," or "," in decimal_marks(self.sample(place)):
             self.report.note("numbers: decimal comma")
-        return parse_numbers(cells, self._decimal, self._usual_mark)
+        return parse_numbers(cells, self._decimal, self._usual_mark, self.report)
 
     def skip(self, rows: pd.Series, reason: str) -> None:
         """Leave out rows, each for the first reason found."""
@@ -122,15 +146,20 @@ class Table:
         self.report.skips += [(line, reason, self._grid.text(line)) for line in lines.tolist()]
         self.usable[lines] = False
 
+    def leave_out(self, lines: pd.Index, note: str) -> None:
+        """Pass over rows that only fill a place, and so are no loss."""
+        self.report.note(f"{note}, {self.report.name_rows(lines.tolist())}")
+        self.usable[lines] = False
+
     def skip_unread(self, cells: pd.Series, values: pd.Series, name: str) -> None:
         unread = cells[values.isna()]
         self.skip(unread.map(is_blank).astype(bool), f"no {name}")
         self.skip(values.isna(), f"unreadable {name}")
 
-    def require_usable_rows(self) -> None:
+    def require_usable_rows(self, remedy: str = "") -> None:
         if len(self.lines) and not self.usable.any():
-            first = quoted(min(self.report.skips)[2], 100)
-            raise InputError(f"no row is usable: {self.report.describe_skips()}; the first is {first}")
+            first = quoted(self._grid.text(self.lines[0]), 100)
+            raise InputError(f"no row is usable: {self.report.describe_skips()}; the first is {first}{remedy}")
 
     @cached_property
     def _usual_mark(self) -> str | None:

@@ -1,5 +1,6 @@
 """Find the columns that hold times, whole or in parts."""
 
+import calendar
 import re
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -16,12 +17,11 @@ from evopt.io.units import find_unit
 
 Edge = Literal["start", "end"]
 MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?Z?$")
-DURATION = r"durat|duree|dauer|duur|hh mm ss|\b(total|charg(e|ing)|connected|idle|park(ing)?) time$"
 
 
 @dataclass(frozen=True)
 class TimeColumn:
-    """One time for each row: a column, or a date and a clock column, or one `half` of a range."""
+    """One time for each row: a column, a date and a clock column, the calendar's fields, or `half` of a range."""
 
     places: tuple[int, ...]
     headers: tuple[str, ...]
@@ -29,12 +29,18 @@ class TimeColumn:
     half: int | None = None
     # True when the date belongs to the start of the row, and this time may fall on the next day.
     borrows_date: bool = False
+    # For columns of month, day and so on, how to write them as one time.
+    template: str | None = None
 
     def __str__(self) -> str:
         names = " + ".join(map(quoted, self.headers))
         return names if self.half is None else f"the {self.edge} of {names}"
 
     def cells(self, table: Table) -> pd.Series:
+        if self.template:
+            fields = ([cell.removesuffix(".0") for cell in table.cells(place)] for place in self.places)
+            written = list(map(self.template.format, *fields))
+            return pd.Series(written, index=table.lines, dtype=object, name=self.headers[-1])
         if len(self.places) == 1 and self.half is None:
             return table.cells(self.places[0])
         *dates, cells = (table.cells(place).tolist() for place in self.places)
@@ -71,13 +77,42 @@ def time_columns(table: Table) -> list[TimeColumn]:
     joined = [
         found
         for clock in clocks
-        if days and not words.says(table.headers[clock], DURATION)
+        if days and not words.names_duration(table.headers[clock])
         for found in joined_column(table, _day_of(table, clock, days), clock)
     ]
     used = {column.places[0] for column in joined}
     counted = [place for place in places if not dated and _holds_time_counts(table, place)]
     whole = [found for place in dated + counted if place not in used for found in joined_column(table, place)]
     return sorted(whole + joined, key=lambda column: column.places)
+
+
+def named_times(table: Table, header: str, setting: str) -> list[TimeColumn]:
+    """The times in the column that a user named, or in two joined by "+"."""
+    parts = [header] if header in table.headers else str(header).split("+", 1)
+    places = [table.find(part.strip(), setting) for part in parts]
+    return [column for column in time_columns(table) if {*places} <= {*column.places}] or joined_column(table, *places)
+
+
+def calendar_column(table: Table, year: int | None) -> TimeColumn | None:
+    """The time in columns of month and day, and perhaps of year, hour and minute."""
+    fields = [
+        next((place for place, header in enumerate(table.headers) if words.says(header, pattern)), None)
+        for pattern in words.CALENDAR
+    ]
+    years, months, days, hours, minutes = fields
+    if months is None or days is None:
+        return None
+    if years is None and year is None:
+        table.report.problems.append(f"the dates have no year; give one with {table.report.setting('year')}")
+    if years is None:
+        # A typical year has no 29 February, and is moved onto a leap year like any other.
+        has_leap_day = ((table.numbers(months) == 2) & (table.numbers(days) == 29)).any()
+        year = next(past for past in range(year or 2000, 0, -1) if calendar.isleap(past) == has_leap_day)
+    clock = "" if hours is None else " {}" if minutes is None else " {}:{:0>2}"
+    places = tuple(place for place in fields[: 3 if hours is None else 5] if place is not None)
+    headers = tuple(table.headers[place] for place in places)
+    template = f"{year if years is None else '{}'}-{{}}-{{}}{clock}"
+    return TimeColumn(places, headers, edge_of(" ".join(headers)), template=template)
 
 
 def joined_column(table: Table, *places: int) -> list[TimeColumn]:

@@ -58,7 +58,7 @@ CLOCK_ONLY = re.compile(rf"(?=00?(?:[:h]| ?[ap]\.?m|\.00(?:\.00| uhr| uur))){_CL
 RANGE_JOINT = re.compile(r" +(?:-|–|/|to|bis|tot) +|(?<=:00)[-–](?=00:00$)(?<=^00:00.)|[/–](?=0000-)")
 TO_SHAPE = str.maketrans("123456789\u00a0\u202f−", "000000000  -")
 DIGIT_FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "seconds")
-FIELDS = (*DIGIT_FIELDS, "microseconds", "offset", "dotted", "colon", "short_year")
+FIELDS = (*DIGIT_FIELDS, "microseconds", "offset", "dotted", "colon", "short_year", "no_century")
 LONGEST_STAMP = 160
 
 
@@ -138,6 +138,9 @@ def _cut(texts: np.ndarray, found: re.Match[str]) -> dict[str, np.ndarray | floa
     fields |= {name: 1.0 for name in ("dotted", "colon") if name in written}
     if len(written["year"]) == 2:
         fields |= {"year": number("year") + np.where(number("year") < 69, 2000, 1900), "short_year": 1.0}
+    # The years 0000 and 0001 are how databases write "no date".
+    elif (no_century := (number("year") > 1) & (number("year") < 69)).any():
+        fields |= {"year": number("year") + 2000 * no_century, "no_century": np.where(no_century, 1.0, np.nan)}
     if "name" in written:
         fields["month"] = _month(written["name"]) or np.nan
     if "fraction" in written:

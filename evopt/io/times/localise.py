@@ -5,13 +5,14 @@ import re
 
 import pandas as pd
 
-from evopt.errors import InputError
+from evopt.errors import listing
 from evopt.io import words
+from evopt.io.numbers import is_blank
 from evopt.io.report import ReadReport, quoted
 from evopt.io.tables.table import Table
 from evopt.io.times.columns import TimeColumn
 from evopt.io.times.fields import OFFSET_HOURS
-from evopt.io.times.zones import ZONE_SETTING, find_zone, wall_offsets, zone_of_offsets
+from evopt.io.times.zones import ZONE_SETTING, find_zone, wall_offsets, winter_zone, zone_of_offsets
 
 ZONE_NOTE = re.compile(
     rf"(?:{words.ZONE}(?: horaire)?|"
@@ -21,19 +22,29 @@ ZONE_NOTE = re.compile(
 )
 
 
-def localise(times: pd.DataFrame, column: TimeColumn, table: Table, tz: dt.tzinfo | None) -> pd.DataFrame:
+def localise(
+    times: pd.DataFrame, column: TimeColumn, table: Table, tz: dt.tzinfo | None, summer_time: bool | None = None
+) -> pd.DataFrame:
     """Fill in the missing offsets, taking the first pass through a doubled hour.
 
     Adds `late` (the offset on the second pass), `skipped` (no such time) and `zone` (the row's clock).
+    Without `summer_time`, every zone stays on its winter offset. With it, `tz` overrules a fixed one in the file.
     """
     times = times.assign(late=times["offset"], skipped=False, zone=None)
     naive = times["wall"].notna() & times["offset"].isna()
-    for zone, rows in _stated_zones(column, table, naive.any()):
+    stated = _stated_zones(column, table, naive.any())
+    if summer_time and tz is not None and any(isinstance(zone, dt.timezone) for zone, _ in stated):
+        table.report.note(f"zone: the file's clock follows summer time, so it was read in {tz} instead")
+        stated = []
+    for zone, rows in stated:
         times.loc[rows, "zone"] = zone
     if tz is not None:
         times.loc[naive & times["zone"].isna(), "zone"] = tz
     for zone in times.loc[naive, "zone"].dropna().unique():
         rows = naive & (times["zone"] == zone)
+        if summer_time is False:
+            times.loc[rows, "zone"] = zone = winter_zone(zone, times.loc[rows, "wall"].iloc[0].year)
+            table.report.note(f"zone: the file's clock stays on {zone} all year")
         offsets = wall_offsets(times.loc[rows, "wall"], zone)
         for name, source in (("offset", "early"), ("late", "late"), ("skipped", "skipped")):
             times.loc[rows, name] = offsets[source]
@@ -49,10 +60,11 @@ def result_zone(times: pd.DataFrame, tz: dt.tzinfo | None, report: ReadReport) -
         report.note(f"zone: none, so times are taken as written; name one with {ZONE_SETTING}")
         return None
     elif naive.any():
-        raise InputError(
+        report.problems.append(
             f"{report.row_word} {times.index[naive][0]} has a time without a zone, but others have one; "
             f"name the zone with {ZONE_SETTING}"
         )
+        return None
     else:
         zone, basis = file_zone(times)
     report.note(f"zone: {zone}, {basis}")
@@ -76,7 +88,11 @@ def _stated_zones(column: TimeColumn, table: Table, needed: bool) -> list[tuple[
         # With one zone column for each end of a stay, each follows its own time.
         place = next((place for place in zone_columns if place > column.places[0]), zone_columns[0])
         cells = table.cells(place)
-        named = [(zone, cells == name) for name in cells.unique()[:100] if (zone := _zone_in_cell(name))]
+        zones = {name: _zone_in_cell(name) for name in cells.unique()[:100] if not is_blank(name)}
+        named = [(zone, cells == name) for name, zone in zones.items() if zone]
+        if needed and (unknown := [quoted(name) for name, zone in zones.items() if not zone]):
+            doubt = f"{listing(unknown)} in {quoted(table.headers[place])} is no known zone, so {ZONE_SETTING} decides"
+            table.report.warnings += [doubt] * (doubt not in table.report.warnings)
         if named:
             table.report.note(f"zone: read from {quoted(table.headers[place])}")
             return named

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from evopt.errors import InputError
 from evopt.io.numbers import is_number, parse_numbers
 from evopt.io.report import ReadReport, quoted
 from evopt.io.times.fields import split_fields
 
-ORDER_SETTING = "dayfirst=True or False (--dayfirst or --monthfirst)"
+ORDER_SETTING = "dayfirst=True or False"
 YEARS = (1900, 2199)
 # Counts that stand for a time: (name, lowest, highest, microseconds per count, count at 1970, UTC offset).
 COUNTS = (
@@ -26,24 +25,27 @@ def is_time_count(cell: str) -> bool:
     return any(lowest <= count <= highest for _, lowest, highest, *_ in COUNTS)
 
 
-def parse_times(columns: list[pd.Series], dayfirst: bool | None, report: ReadReport) -> list[pd.DataFrame]:
+def parse_times(
+    columns: list[pd.Series], dayfirst: bool | None, epoch_days: int, report: ReadReport
+) -> list[pd.DataFrame]:
     """Read columns that share one date order.
 
     Each frame has `wall` (NaT where unreadable), `offset` (minutes east of UTC, NaN where not written),
     `hour` as written, and `sampled`, true of yyyymmdd:hhmm stamps.
     """
-    if dayfirst not in (None, True, False):
-        raise InputError(f"dayfirst must be True, False or None, not {quoted(dayfirst)}")
     fields = [split_fields(column) for column in columns]
-    every_field = pd.concat(fields).assign(text=pd.concat(columns).to_numpy())
+    every_field = pd.concat([part[["year", "first", "second", "dotted", "short_year", "colon"]] for part in fields])
+    every_field["text"] = pd.Series(np.concatenate(columns), every_field.index, dtype=object)
     dayfirst = _date_order(every_field, dayfirst, report)
     if every_field["short_year"].any():
         report.note("dates: two-digit years come last, and run from 1969 to 2068")
     if every_field["colon"].any():
         report.note("zone: stamps written yyyymmdd:hhmm are in UTC, as solar databases define them")
+    no_century = np.any([part["no_century"].notna() for part in fields], axis=0)
+    report.warn_of_rows(columns[0].index[no_century], "a year such as 0023, read as 2023")
     times = [_assemble(part, dayfirst) for part in fields]
     for cells, parsed in zip(columns, times, strict=True):
-        _read_counts(cells[parsed["wall"].isna()], parsed, report)
+        _read_counts(cells[parsed["wall"].isna()], parsed, epoch_days, report)
     return times
 
 
@@ -59,6 +61,10 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
         False: open_dates[(second > 12) & (first <= 12)],
     }
 
+    own_flag = report.flag_prefixes[0]
+    for_this_file = f"; for this file alone, {own_flag}dayfirst yes or no" if own_flag != "--" else ""
+    setting = f"{ORDER_SETTING} (--dayfirst or --monthfirst{for_this_file * (len(report.flag_prefixes) == 1)})"
+
     def example(rows: pd.DataFrame) -> str:
         return f"{quoted(rows['text'].iloc[0])} ({report.row_word} {rows.index[0]})"
 
@@ -69,13 +75,14 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
             dayfirst = not dayfirst
             basis = f"shown by {example(proof[dayfirst])}"
             report.warnings.append(
-                f"the order given with {ORDER_SETTING} cannot read {example(proof[dayfirst])}, so the other was used"
+                f"the order given with {setting} cannot read {example(proof[dayfirst])}, so the other was used"
             )
     elif len(proof[True]) and len(proof[False]):
-        raise InputError(
+        report.problems.append(
             f"{example(proof[True])} is day first but {example(proof[False])} is month first; "
-            f"correct the file, or choose with {ORDER_SETTING}"
+            f"correct the file, or choose with {setting}"
         )
+        return True
     elif len(proof[True]) or len(proof[False]):
         dayfirst = bool(len(proof[True]))
         basis = f"shown by {example(proof[dayfirst])}"
@@ -84,9 +91,10 @@ def _date_order(fields: pd.DataFrame, dayfirst: bool | None, report: ReadReport)
     elif (first == second).all():
         dayfirst, basis = True, "though both orders give the same dates"
     else:
-        raise InputError(
-            f"{example(open_dates[first != second])} may be day first or month first; choose with {ORDER_SETTING}"
+        report.problems.append(
+            f"{example(open_dates[first != second])} may be day first or month first; choose with {setting}"
         )
+        return True
     report.note(f"dates: {'day' if dayfirst else 'month'} first, {basis}")
     return dayfirst
 
@@ -113,15 +121,16 @@ def _assemble(fields: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:
     return pd.DataFrame({"wall": wall, "offset": offset, "hour": fields["hour"], "sampled": sampled})
 
 
-def _read_counts(cells: pd.Series, times: pd.DataFrame, report: ReadReport) -> None:
+def _read_counts(cells: pd.Series, times: pd.DataFrame, epoch_days: int, report: ReadReport) -> None:
     # Among written dates, a bare number is more likely a slip than a time.
     if 2 * sum(map(is_number, cells)) <= times["wall"].notna().sum():
         return
-    counts = parse_numbers(cells, ".", None)
+    counts = parse_numbers(cells, ".", None, report)
     for name, lowest, highest, microseconds, origin, offset in COUNTS:
         found = counts[counts.between(lowest, highest)]
         if len(found):
+            origin -= epoch_days if np.isnan(offset) else 0
             wall = pd.Series(((found - origin) * microseconds).to_numpy().astype("M8[us]"), index=found.index)
             times.loc[found.index, "wall"] = wall.dt.round("s")
             times.loc[found.index, "offset"] = offset
-            report.note(f"dates: {name}")
+            report.note(f"dates: {name}" + (", counted from 1904" if epoch_days and np.isnan(offset) else ""))

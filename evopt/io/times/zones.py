@@ -11,6 +11,7 @@ import pandas as pd
 from evopt.errors import InputError
 from evopt.io.report import quoted
 from evopt.io.times.fields import OFFSET_HOURS
+from evopt.io.times.windows import windows_zone
 from evopt.io.words import plain
 
 Zone = str | dt.tzinfo
@@ -40,7 +41,7 @@ def _zone_names() -> dict[str, str]:
     return {name.lower(): name for name in sorted(zoneinfo.available_timezones() - {"localtime", "Factory"})}
 
 
-def given_zone(tz: Zone | None) -> dt.tzinfo | None:
+def given_zone(tz: Zone | None, setting: str = ZONE_SETTING) -> dt.tzinfo | None:
     if tz is None or isinstance(tz, dt.tzinfo):
         return tz
     name = str(tz).strip().lower()
@@ -48,7 +49,9 @@ def given_zone(tz: Zone | None) -> dt.tzinfo | None:
         return dt.UTC if name == "utc" else zoneinfo.ZoneInfo(_zone_names()[name])
     if re.fullmatch(r"(utc|gmt)?[-+][0-9:]+", name) and (zone := find_zone(name)):
         return zone
-    raise InputError(f"{quoted(tz)} is not a time zone; give {ZONE_SETTING} a name such as Europe/Paris")
+    if region := windows_zone(name[:200], _zone_names()):
+        return zoneinfo.ZoneInfo(region)
+    raise InputError(f"{quoted(tz)} is not a time zone; give {setting} one such as Europe/Paris or UTC+10")
 
 
 def find_zone(text: str) -> dt.tzinfo | None:
@@ -56,6 +59,8 @@ def find_zone(text: str) -> dt.tzinfo | None:
     for name in re.findall(r"[a-z]+(?:/[a-z_-]+[0-9+]*)+", text[:200].lower()):
         if name in _zone_names():
             return zoneinfo.ZoneInfo(_zone_names()[name])
+    if region := windows_zone(text[:200], _zone_names()):
+        return zoneinfo.ZoneInfo(region)
     if found := re.search(r"(?i)(?:^|utc|gmt) ?([-+])(1[0-4]|0?[0-9])(?::?([0-5][0-9]))?\b", text):
         offset = dt.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
         return dt.timezone(-offset if found[1] == "-" else offset)
@@ -69,6 +74,11 @@ def find_zone(text: str) -> dt.tzinfo | None:
     found = re.search(r"(?:^|[\W_])([A-Z]{3,4})\W*$", text)
     hours = OFFSET_HOURS.get(found[1].lower()) if found else None
     return None if hours is None else dt.timezone(dt.timedelta(hours=hours))
+
+
+def winter_zone(zone: dt.tzinfo, year: int) -> dt.tzinfo:
+    """A zone's standard time, all year round."""
+    return dt.timezone(min(pd.Timestamp(year, month, 15).tz_localize(zone).utcoffset() for month in (1, 7)))
 
 
 def offsets_at(instants: pd.Series, zone: dt.tzinfo) -> pd.Series:

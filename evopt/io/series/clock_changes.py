@@ -1,0 +1,67 @@
+"""Take a series' rows across the hours that the clocks skip and repeat."""
+
+import datetime as dt
+
+import pandas as pd
+
+from evopt.io.numbers import is_number
+from evopt.io.series.regular import HOUR
+from evopt.io.tables.table import Table
+from evopt.io.times.zones import to_utc
+
+
+def cross_skipped_hours(
+    times: pd.DataFrame, values: pd.Series, taken: set[int], summer_time: bool | None, table: Table
+) -> pd.DataFrame:
+    """Drop the rows that only pad a skipped hour. Real values there show a clock without summer time."""
+    report = table.report
+    placeholders = times["skipped"] & values[times.index].isna()
+    if placeholders.any():
+        table.leave_out(times.index[placeholders], "time: left out the empty hour that the clocks skip")
+        times = times[~placeholders]
+    if not (skipped := times["skipped"]).any():
+        return times
+    # A stamp that ends its interval may name the very moment of the change, and clashes with no other.
+    instants = to_utc(times["wall"], times["offset"])
+    extra = times.index[skipped & instants.isin(instants[~skipped])]
+    if extra.empty:
+        return times
+    zone, winter = times.loc[extra[0], ["zone", "offset"]]
+    repeats_an_hour = times.loc[times["late"] < times["offset"], "wall"].duplicated().any()
+    if summer_time or repeats_an_hour or _is_padding(times, taken, table):
+        table.leave_out(extra, f"time: left out the hour that {zone} skips")
+        if not summer_time:
+            report.warnings.append(
+                f"the values in the hour that {zone} skips ({report.name_rows(extra.tolist())}) seem to be padding, "
+                f"and were left out; if the clock has no summer time, give {report.setting('summer_time', False)}"
+            )
+        return times.drop(extra)
+    standard = dt.timezone(dt.timedelta(minutes=winter))
+    report.warnings.append(
+        f"values in the hour that {zone} skips ({report.name_rows(extra.tolist())}), so the whole file was read as "
+        f"{standard}; if they are only padding, give {report.setting('summer_time', True)}"
+    )
+    return times.assign(offset=winter, late=winter, zone=standard)
+
+
+def cross_repeated_hours(times: pd.DataFrame, table: Table) -> pd.DataFrame:
+    newest_first = times["wall"].iloc[0] > times["wall"].iloc[-1]
+    doubled = times.loc[times["late"] < times["offset"], "wall"].iloc[:: -1 if newest_first else 1]
+    has_gone_back = doubled < doubled.groupby(doubled.dt.normalize()).cummax()
+    second_pass = doubled.index[doubled.duplicated() | has_gone_back]
+    if len(second_pass):
+        table.report.note("time: the hour that the clocks repeat is read in the file's order")
+    return times.assign(offset=times["offset"].mask(times.index.isin(second_pass), times["late"]))
+
+
+def _is_padding(times: pd.DataFrame, taken: set[int], table: Table) -> bool:
+    """Whether most columns copy a neighbour into the skipped hours. One that is flat there, as solar is, has no say."""
+    places = [place for place in range(len(table.headers)) if place not in taken and table.mostly(place, is_number)]
+    wall, votes = times["wall"].sort_values(), []
+    for start in wall[times["skipped"]].dt.floor("h").unique()[:10]:
+        hours = [wall.index[wall.between(start + k * HOUR, start + (k + 1) * HOUR, "left")] for k in (-1, 0, 1)]
+        for place in places:
+            before, during, after = (list(filter(is_number, table.row_cells(lines, place))) for lines in hours)
+            if during and len({*before, *during, *after}) > 1:
+                votes.append(during in (before, after) or {*during} <= {*before[-1:], *after[:1]})
+    return 2 * sum(votes) > len(votes)
