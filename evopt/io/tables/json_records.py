@@ -65,7 +65,8 @@ def _parse(text: str, report: ReadReport) -> Any:
         with suppress(ValueError):
             return list(map(json.loads, lines))
         with suppress(ValueError):
-            if "}" not in text[getattr(error, "pos", 0) :] and (closed := _closed_early(text)):
+            fails_at_the_end = "Unterminated" in str(error) or "}" not in text[getattr(error, "pos", 0) :]
+            if fails_at_the_end and (closed := _closed_early(text)):
                 document = json.loads(closed)
             else:
                 document = [json.loads(line) for line in lines[:-1] or [""]]

@@ -32,12 +32,9 @@ def _suspect(written: list[pd.Series], mended: list[pd.Series], report: ReadRepo
     moved = written[0].notna() & ((written[0] != mended[0]) | (written[-1] > mended[-1]) | (written[-1] < mended[-1]))
     if not moved.any():
         return False
-    before, after = _breaks(written), _breaks(mended)
-    healed = np.where(2 * after < before, before - after, 0)
-    # Dates a month apart may be just that, unless swapping joins them to dates that cannot have been swapped.
-    evidence = 0 if (after > 1.5 * before).any() else healed.sum() if _joins_up(mended[0]) else healed[0]
+    evidence = _evidence(written, mended)
     healed_stays = _broken_stays(written) & ~_broken_stays(mended)
-    if evidence < CONVINCING_BREAKS and not (evidence and healed[0]) and healed_stays.sum() < CONVINCING_BREAKS:
+    if evidence < CONVINCING_BREAKS and healed_stays.sum() < (1 if evidence > 0 else CONVINCING_BREAKS):
         return False
     line = (healed_stays if healed_stays.any() else moved).idxmax()
     end = 0 if written[0][line] != mended[0][line] else -1
@@ -47,7 +44,18 @@ def _suspect(written: list[pd.Series], mended: list[pd.Series], report: ReadRepo
         f"{report.setting('swapped_dates', True)}, or keep them with {report.setting('swapped_dates', False)}"
     )
     (report.problems if evidence >= CONVINCING_BREAKS else report.warnings).append(doubt)
-    return bool(evidence >= CONVINCING_BREAKS)
+    return evidence >= CONVINCING_BREAKS
+
+
+def _evidence(written: list[pd.Series], mended: list[pd.Series]) -> int:
+    """The breaks that swapping heals, less those it makes. A kind of break that hardly changes is noise."""
+    before, after = _breaks(written), _breaks(mended)
+    stays, jumps, gaps = np.where((2 * after < before) | (after > 1.5 * before), before - after, 0)
+    # Dates a month apart may be just that, unless swapping joins them to dates that cannot have been swapped.
+    if not _joins_up(mended[0]):
+        return int(stays + min(jumps, 0) + min(gaps, 0))
+    # A file may have been sorted by its wrong dates, so jumps cannot outvote a calendar that closes up.
+    return int(stays + gaps + (max(jumps, 0) if 4 * after[-1] < before[-1] else jumps))
 
 
 def _breaks(days: list[pd.Series]) -> np.ndarray:
