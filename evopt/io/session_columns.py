@@ -10,7 +10,7 @@ from evopt.io import words
 from evopt.io.numbers import is_number
 from evopt.io.report import quoted
 from evopt.io.tables.table import Table
-from evopt.io.times.columns import Edge, TimeColumn, edge_of, joined_column, named_times, time_columns
+from evopt.io.times.columns import Edge, TimeColumn, edge_of, is_day_count, joined_column, named_times, time_columns
 from evopt.io.times.durations import duration_places
 from evopt.io.times.fields import has_clock, has_date, is_clock_only
 from evopt.io.times.parsing import is_time_count
@@ -77,10 +77,12 @@ def choose_time(table: Table, name: str, header: str | None) -> TimeColumn:
     if len(best) > 1 and len(table.lines):
         _ask_which(table, name, listing(best))
     chosen = best[0]
-    if table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, table.sample(chosen.places[-1]))):
+    sample = table.sample(chosen.places[-1])
+    only_dates = table.mostly(chosen.places[-1], has_date) and not any(map(has_clock, sample))
+    if only_dates or (sample and all(map(is_day_count, sample))):
         raise InputError(f"{chosen} has dates but no time of day; name 'DATE+TIME' with {column_setting(name)}")
     if len(chosen.places) == 1 and table.mostly(chosen.places[0], _is_time_without_date):
-        raise InputError(f"{chosen} has no dates, as in 2024-05-13 08:00; add them, or use {_ways_to_name(name)}")
+        raise InputError(f"{chosen} has no dates, as in 2024-05-13 08:00; name 'DATE+TIME' with {_ways_to_name(name)}")
     table.report.note(f"{name}: {chosen}")
     return chosen
 

@@ -25,6 +25,7 @@ from evopt.io.times.zones import Zone, given_zone
 REQUIRED = ("arrival", "departure", "energy_kwh")
 PLAUSIBLE_KWH = 300
 PLAUSIBLE_KW = 500
+LEAST_TYPICAL_KWH = 0.1
 PLAUSIBLE_STAY_DAYS = 30
 PLAUSIBLE_DAYS_APART = 366
 
@@ -168,6 +169,10 @@ def _warn_of_implausible(sessions: pd.DataFrame, report: ReadReport) -> None:
         doubts["more energy than max_kw can deliver in the stay"] = energy > sessions["max_kw"] * hours + 1e-9
     for doubt, rows in doubts.items():
         report.warn_of_rows(sessions.index[rows], doubt)
+    if (typical := energy[energy > 0].median()) < LEAST_TYPICAL_KWH:
+        report.warnings.append(
+            f"a typical session takes only {typical:g} kWh; check units= (--unit) and {report.setting('decimal')}"
+        )
 
 
 def _is_far_from_the_rest(arrival: pd.Series) -> pd.Series:

@@ -49,9 +49,9 @@ NOT_A_NEED = (
     rf"initial|saving|\b(start|stop|end)\b|{PRICE}|{DISCHARGE}"
 )
 BATTERY = r"(battery|batterie|batterij|akku|accu)"
-CAPACITY = rf"^({BATTERY} ?)?(capacity|capacite|kapazitat|capaciteit)( (de (la )?)?{BATTERY})?( [km]?wh)?$"
-INITIAL = r"^initial( energy| charge)?( [km]?wh)?$"
-MINIMUM = r"^min(imum)?( energy| charge)?( [km]?wh)?$"
+CAPACITY = rf"^({BATTERY} ?)?(capacity|capacite|kapazitat|capaciteit)( (de (la )?)?{BATTERY})?( [km]?wh)*$"
+INITIAL = r"^initial( energy| charge)?( [km]?wh)*$"
+MINIMUM = r"^min(imum)?( energy| charge)?( [km]?wh)*$"
 TOTAL = r"^(grand |sub ?)?(total|totaal|sum|summe|somme|gesamt|average|mean|moyenne)(e?s|summe)?\b"
 
 ANY_HEADER = "|".join((PLUG_IN, PLUG_OUT, START, END, TIME, ENERGY, POWER, PRICE, TARIFF, r"\b[km]?wh?\b"))

@@ -166,8 +166,9 @@ def test_flat_values_do_not_show_padding_but_their_neighbours_do(save):
     series, report = load_series(save(alone), tz=PARIS)
     assert series.index[-1].hour == 5 and "summer_time=True" in report.warnings[0]
     assert load_series(save(alone), tz=PARIS, summer_time=True)[0].index[-1].hour == 4
-    beside = "\n".join(["time,PV (kW),Wind", *map("{},{}".format, rows, (9, 7, 7, 5))])
-    assert load_series(save(beside), tz=PARIS)[0].index[-1].hour == 4
+    for wind, last_hour in (((912, 734, 734, 551), 4), ((9, 7, 7, 5), 5)):
+        beside = "\n".join(["time,PV (kW),Wind", *map("{},{}".format, rows, wind)])
+        assert load_series(save(beside), tz=PARIS)[0].index[-1].hour == last_hour
 
 
 @pytest.mark.parametrize(("header", "summer_time", "hour"), [("CET", None, 9), ("CET", False, 10), ("GMT", True, 10)])
@@ -264,3 +265,29 @@ def test_polars_frame_is_refused_with_advice_that_works(save):
     with pytest.raises(InputError, match=r"sessions\.collect\(\)\.to_pandas\(\)"):
         evopt.Scenario(frame.lazy())
     assert evopt.Scenario(frame.to_pandas()).sessions["energy_kwh"].tolist() == [5]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("Start date,Start time,End date,End time,kWh\n45425,08:00,45425,18:00,5", {}),
+        (
+            "Start date,Start time,End date,End time,kWh\n45425,0.33333333,45425,0.75,5",
+            {"arrival": "Start date+Start time", "departure": "End date+End time"},
+        ),
+        ("Start,End,kWh\n2024-05-13 08:00,18:00,5", {"departure": "Start+End"}),
+        ("Y,M,D,Start,End,kWh\n2024,5,13,8,18,5", {"arrival": "Y+M+D+Start", "departure": "Y+M+D+End"}),
+    ],
+)
+def test_times_in_parts(save, text, columns):
+    if columns:
+        with pytest.raises(InputError, match=r"DATE\+TIME|name it with"):
+            load_sessions(save(text))
+    sessions, _ = load_sessions(save(text), columns=columns)
+    assert sessions.iloc[0].tolist() == [*map(pd.Timestamp, STAY.split(",")), 5]
+
+
+def test_tiny_energies_are_doubted(save):
+    path = save(f"start;end;Wh\n{STAY.replace(',', ';')};7,500")
+    assert "--decimal" in load_sessions(path)[1].warnings[0]
+    assert load_sessions(path, decimal=".")[0]["energy_kwh"].tolist() == [7.5]

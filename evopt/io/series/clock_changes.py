@@ -2,12 +2,16 @@
 
 import datetime as dt
 
+import numpy as np
 import pandas as pd
 
 from evopt.io.numbers import is_number
 from evopt.io.series.regular import HOUR
 from evopt.io.tables.table import Table
 from evopt.io.times.zones import to_utc
+
+COPIED_SHARE = 0.8
+TELLING_DIGITS = 3
 
 
 def cross_skipped_hours(
@@ -28,7 +32,7 @@ def cross_skipped_hours(
         return times
     zone, winter = times.loc[extra[0], ["zone", "offset"]]
     repeats_an_hour = times.loc[times["late"] < times["offset"], "wall"].duplicated().any()
-    if summer_time or repeats_an_hour or _is_padding(times, taken, table):
+    if summer_time or repeats_an_hour or _is_padding(times, values, taken, table):
         table.leave_out(extra, f"time: left out the hour that {zone} skips")
         if not summer_time:
             report.warnings.append(
@@ -54,14 +58,19 @@ def cross_repeated_hours(times: pd.DataFrame, table: Table) -> pd.DataFrame:
     return times.assign(offset=times["offset"].mask(times.index.isin(second_pass), times["late"]))
 
 
-def _is_padding(times: pd.DataFrame, taken: set[int], table: Table) -> bool:
-    """Whether most columns copy a neighbour into the skipped hours. One that is flat there, as solar is, has no say."""
+def _is_padding(times: pd.DataFrame, values: pd.Series, taken: set[int], table: Table) -> bool:
+    """Whether the skipped hours copy a neighbour. Solar is flat at night, so the file's other columns have a say."""
     places = [place for place in range(len(table.headers)) if place not in taken and table.mostly(place, is_number)]
-    wall, votes = times["wall"].sort_values(), []
+    wall = times.loc[values[times.index].notna(), "wall"].sort_values()
+    votes = []
     for start in wall[times["skipped"]].dt.floor("h").unique()[:10]:
         hours = [wall.index[wall.between(start + k * HOUR, start + (k + 1) * HOUR, "left")] for k in (-1, 0, 1)]
-        for place in places:
-            before, during, after = (list(filter(is_number, table.row_cells(lines, place))) for lines in hours)
-            if during and len({*before, *during, *after}) > 1:
-                votes.append(during in (before, after) or {*during} <= {*before[-1:], *after[:1]})
-    return 2 * sum(votes) > len(votes)
+        others = [[table.row_cells(lines, place) for lines in hours] for place in places]
+        # Round numbers repeat by chance.
+        others = [cells for cells in others if sum(map(str.isdigit, cells[1][0].strip("-0.,"))) >= TELLING_DIGITS]
+        for before, during, after in [[values[lines].tolist() for lines in hours], *others]:
+            if len({*before, *during, *after}) > 1:
+                votes.append(
+                    [during == before, during == after, {*during} == {*before[-1:]}, {*during} == {*after[:1]}]
+                )
+    return bool(votes) and bool(np.mean(votes, axis=0).max() >= COPIED_SHARE)

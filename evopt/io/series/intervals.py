@@ -122,7 +122,7 @@ def _without_repeats(
         lines = clashes.index[clashes == clashes.iloc[0]]
         table.report.problems.append(
             f"{table.report.name_rows(lines.tolist())} give different values for the same time; "
-            + ", or ".join(_ways_to_pick(clashes, taken, table) + remedies or ["keep one"])
+            + ", or ".join(remedies + _ways_to_pick(clashes, taken, table) or ["keep one"])
         )
     return stamps.drop_duplicates()
 

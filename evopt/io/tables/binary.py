@@ -1,6 +1,5 @@
 """Excel workbooks and Parquet files."""
 
-import datetime as dt
 import io
 import warnings
 import zipfile
@@ -12,11 +11,10 @@ import pandas as pd
 
 from evopt.errors import InputError, listing
 from evopt.io.report import ReadReport, quoted
-from evopt.io.tables.cells import SAMPLE_ROWS, Cells, Row, as_cells, is_dated
+from evopt.io.tables.cells import EXCEL_EPOCH, SAMPLE_ROWS, Cells, Row, as_cells, is_dated
 from evopt.io.tables.source import check_cells, check_size
 
 SHEET_ROWS = 2**20
-EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 
 
 def read_workbook(data: bytes, sheet: str | None, report: ReadReport) -> Cells:

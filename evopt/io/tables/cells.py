@@ -10,6 +10,7 @@ from evopt.io.times.fields import has_date
 
 # Layout is judged from this many rows at the top of a file.
 SAMPLE_ROWS = 300
+EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 
 Row = Sequence[str]
 

@@ -22,7 +22,7 @@ from evopt.io.tables.source import FilePath, check_cells, decode, read_bytes
 from evopt.io.units import Unit, find_unit
 
 SAMPLE_CELLS = 60
-JSON_START = re.compile(r'\s*+(?://.*\s*+)*+(?=\{\s*["}]|\[\s*[\[\]{])')
+JSON_START = re.compile(r'\s*+(?:(?://|```).*\s*+)*+(?=\{\s*["}]|\[\s*[\[\]{])')
 
 
 def read_table(path: FilePath, decimal: str | None, sheet: str | None, report: ReadReport) -> "Table":
@@ -37,7 +37,7 @@ def read_table(path: FilePath, decimal: str | None, sheet: str | None, report: R
     elif data.startswith(b"PAR1"):
         grid = read_parquet(data, report)
     elif start := JSON_START.match(text := decode(data, report)):
-        grid = read_json(text[start.end() :], sheet, report)
+        grid = read_json(text[start.end() :].rstrip("`\r\n "), sheet, report)
     elif re.match(r"(?i)\s*<(\?xml|!doctype|html)", text):
         raise InputError("is XML or a web page; export it as CSV, xlsx or JSON")
     else:
@@ -84,7 +84,9 @@ class Table:
             raise InputError(f"{setting} must map headers to values")
         for header, value in wanted.items():
             cells = self.cells(self.find(header, setting))[self.lines[chosen]]
-            if not (matches := cells == str(value).strip()).any():
+            if not (
+                matches := cells.isin([cell for cell in cells.unique() if cell.split() == str(value).split()])
+            ).any():
                 held = listing(map(quoted, cells.unique()), most=15)
                 raise InputError(f"no row has {quoted(value)} under {quoted(header)}; give {setting} one of {held}")
             chosen = matches.reindex(self.lines, fill_value=False)

@@ -1,6 +1,7 @@
 """Find the columns that hold times, whole or in parts."""
 
 import calendar
+import datetime as dt
 import re
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -10,6 +11,7 @@ import pandas as pd
 from evopt.io import words
 from evopt.io.numbers import is_blank
 from evopt.io.report import quoted
+from evopt.io.tables.cells import EXCEL_EPOCH
 from evopt.io.tables.table import Table
 from evopt.io.times.fields import has_clock, has_date, is_clock_only, split_range
 from evopt.io.times.parsing import is_time_count
@@ -17,6 +19,8 @@ from evopt.io.units import find_unit
 
 Edge = Literal["start", "end"]
 MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?Z?$")
+TIME_OF_DAY = re.compile(r",?[ T][0-9]{1,2}:[0-9]{2}.*")
+SHARE_OF_DAY = re.compile(r"0[.,][0-9]+")
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,10 @@ class TimeColumn:
         if self.half is not None:
             cells = [split_range(cell)[self.half] for cell in cells]
         if dates:
-            days = {date: MIDNIGHT.sub("", date) for date in set(dates[0]) if not is_blank(date)}
+            days = {date: _as_day(date, table.epoch_days) for date in set(dates[0]) if not is_blank(date)}
+            clocks = {clock: _as_clock(clock) for clock in set(cells) if not is_blank(clock)}
             cells = [
-                f"{days[date]} {clock}" if date in days and not is_blank(clock) else ""
+                f"{days[date]} {clocks[clock]}" if date in days and clock in clocks else ""
                 for date, clock in zip(dates[0], cells, strict=True)
             ]
         return pd.Series(cells, index=table.lines, dtype=object, name=self.headers[-1])
@@ -71,6 +76,7 @@ def time_columns(table: Table) -> list[TimeColumn]:
     """Every way in which the table gives a time, from left to right."""
     places = range(len(table.headers))
     dated = [place for place in places if table.mostly(place, has_date)]
+    dated = dated or [place for place in places if _holds_time_counts(table, place)]
     days = [place for place in dated if not any(_shows_time_of_day(cell) for cell in table.sample(place))]
     clocks = [place for place in places if table.mostly(place, is_clock_only)]
     clocks = clocks or [place for place in places if words.says(table.headers[place], words.HOUR)]
@@ -81,15 +87,16 @@ def time_columns(table: Table) -> list[TimeColumn]:
         for found in joined_column(table, _day_of(table, clock, days), clock)
     ]
     used = {column.places[0] for column in joined}
-    counted = [place for place in places if not dated and _holds_time_counts(table, place)]
-    whole = [found for place in dated + counted if place not in used for found in joined_column(table, place)]
+    whole = [found for place in dated if place not in used for found in joined_column(table, place)]
     return sorted(whole + joined, key=lambda column: column.places)
 
 
 def named_times(table: Table, header: str, setting: str) -> list[TimeColumn]:
-    """The times in the column that a user named, or in two joined by "+"."""
-    parts = [header] if header in table.headers else str(header).split("+", 1)
+    """The times in the column that a user named, or in several joined by "+": date and clock, or year and so on."""
+    parts = [header] if header in table.headers else str(header).split("+", 4)
     places = [table.find(part.strip(), setting) for part in parts]
+    if len(places) > 2:
+        return [_from_fields(table, places, None)]
     return [column for column in time_columns(table) if {*places} <= {*column.places}] or joined_column(table, *places)
 
 
@@ -99,7 +106,7 @@ def calendar_column(table: Table, year: int | None) -> TimeColumn | None:
         next((place for place, header in enumerate(table.headers) if words.says(header, pattern)), None)
         for pattern in words.CALENDAR
     ]
-    years, months, days, hours, minutes = fields
+    years, months, days, hours, _ = fields
     if months is None or days is None:
         return None
     if years is None and year is None:
@@ -108,11 +115,15 @@ def calendar_column(table: Table, year: int | None) -> TimeColumn | None:
         # A typical year has no 29 February, and is moved onto a leap year like any other.
         has_leap_day = ((table.numbers(months) == 2) & (table.numbers(days) == 29)).any()
         year = next(past for past in range(year or 2000, 0, -1) if calendar.isleap(past) == has_leap_day)
-    clock = "" if hours is None else " {}" if minutes is None else " {}:{:0>2}"
-    places = tuple(place for place in fields[: 3 if hours is None else 5] if place is not None)
+    places = [place for place in fields[: 3 if hours is None else 5] if place is not None]
+    return _from_fields(table, places, year if years is None else None)
+
+
+def _from_fields(table: Table, places: list[int], year: int | None) -> TimeColumn:
+    """`places` run from the year down, or from the month if a `year` is given."""
     headers = tuple(table.headers[place] for place in places)
-    template = f"{year if years is None else '{}'}-{{}}-{{}}{clock}"
-    return TimeColumn(places, headers, edge_of(" ".join(headers)), template=template)
+    template = "".join([str(year or "{}"), "-{}", "-{}", " {}", ":{:0>2}"][: len(places) + bool(year)])
+    return TimeColumn(tuple(places), headers, edge_of(" ".join(headers)), template=template)
 
 
 def joined_column(table: Table, *places: int) -> list[TimeColumn]:
@@ -126,7 +137,26 @@ def joined_column(table: Table, *places: int) -> list[TimeColumn]:
 
 
 def _shows_time_of_day(cell: str) -> bool:
-    return has_clock(cell) and not MIDNIGHT.search(cell)
+    return not is_day_count(cell) if is_time_count(cell) else has_clock(cell) and not MIDNIGHT.search(cell)
+
+
+def is_day_count(cell: str) -> bool:
+    """Whether a cell is an Excel date with no time of day."""
+    return re.fullmatch(r"[0-9]{5}([.,]0+)?", cell) is not None and is_time_count(cell)
+
+
+def _as_day(cell: str, epoch_days: int) -> str:
+    if is_day_count(cell):
+        return f"{EXCEL_EPOCH + dt.timedelta(int(cell[:5]) + epoch_days):%Y-%m-%d}"
+    return TIME_OF_DAY.sub("", cell)
+
+
+def _as_clock(cell: str) -> str:
+    return (
+        str(dt.timedelta(seconds=round(86_400 * float(cell.replace(",", ".")))))
+        if SHARE_OF_DAY.fullmatch(cell)
+        else cell
+    )
 
 
 def _day_of(table: Table, clock: int, days: list[int]) -> int:
@@ -137,6 +167,6 @@ def _day_of(table: Table, clock: int, days: list[int]) -> int:
 
 def _holds_time_counts(table: Table, place: int) -> bool:
     header = table.headers[place]
-    named = edge_of(header) or words.says(header, words.TIME)
+    named = edge_of(header) or words.says(header, words.TIME, "creat")
     is_reading = find_unit(header) or words.says(header, r"meter|zahler|compteur|\bid\b")
     return bool(named) and not is_reading and table.mostly(place, is_time_count)

@@ -21,7 +21,8 @@ DISPLAY_NAME = re.compile(r"\((?:utc|gmt)(?:[-+][0-9:]+)?\) ([a-z, ]+)")
 
 def windows_zone(text: str, zones: Mapping[str, str]) -> str | None:
     """The zone meant by "Romance Standard Time" or "(UTC+01:00) Brussels, Paris". `zones` is keyed in lower case."""
-    found = KEY_NAME.search(text.lower()) or DISPLAY_NAME.search(text.lower())
+    text = " ".join(text.lower().split())
+    found = KEY_NAME.search(text) or DISPLAY_NAME.search(text)
     for place in found[1].replace(".", "").split(",") if found else ():
         city = f"/{place.strip().replace(' ', '_')}"
         if name := REGIONS.get(place) or next((zones[key] for key in zones if key.endswith(city)), None):
