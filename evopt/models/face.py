@@ -16,7 +16,9 @@ _PRICELESS = 1e-8  # a normalised dual below this is rounding
 def optimal_face(system: System, objective: Objective, solution: Solution) -> System:
     """A row with a price stays tight. The objective must have no quadratic part."""
     slack = system.rhs - system.rows @ solution.x
-    face = system.held_at(solution.x, solution.y > np.maximum(slack, max(_PRICELESS, min(3 * solution.error, 1e-5))))
+    face = system.held_at(
+        solution.x, solution.y / solution.unit > np.maximum(slack, max(_PRICELESS, min(3 * solution.error, 1e-5)))
+    )
     system.write_values(solution.x)
     pins = [] if objective.curved is None else list(_pin_curved(objective.curved))
     for constraint in filter(has_price, system.curved):

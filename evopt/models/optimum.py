@@ -38,7 +38,7 @@ def refined(program: Program, system: System, solution: Solution, solver: Solver
         y = np.zeros(len(known))
         y[system.box.general] = (known + unit * again.y)[system.box.general]
         solution = system.solution(again.x, y, goal.curvature * again.x + goal.slope, solution.seconds)
-        solution = replace(solution, error=max(solution.error, again.error))
+        solution = replace(solution, error=max(solution.error, again.error), unit=unit)
     return solution
 
 

@@ -49,6 +49,7 @@ class Solution:
     y: Floats
     error: float = 0.0
     seconds: float = np.nan
+    unit: float = 1.0  # the size of the duals that matter, to which they are accurate
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ def magnitudes(
     """
     load, idle, sizes = task.total_load(power), idle_load(task), price_sizes(task, curve, power, slot_prices)
     paid = size_of(sizes[task.layout.slot[_is_used(power)]], otherwise=0.0)
-    price = paid if paid > 1e-8 * sizes.max(initial=0.0) else size_of(sizes)
+    price = paid or size_of(sizes)
     costs = [curve.total(load), curve.total(idle), price * np.abs(power).sum()]
     return (
         size_of(load, idle, task.total_load(np.maximum(power, 0)), power),
@@ -28,8 +28,12 @@ def magnitudes(
 
 def price_sizes(task: Task, curve: Curve, power: Floats, slot_prices: Floats | None) -> Floats:
     loads = (task.total_load(power), idle_load(task), task.total_load(np.maximum(power, 0)))
-    prices = np.array([*map(curve.slope, loads), *([] if slot_prices is None else [slot_prices])])
-    return np.asarray(np.abs(np.where(np.isfinite(prices), prices, 0.0)).max(axis=0))
+    own = np.abs([*map(curve.slope, loads)]).max(axis=0)
+    # A price of 0 is measured against the smallest that is not, or a solver's rounding would be its only scale.
+    own[own == 0] = own[own > 0].min() if own.any() else 1.0
+    return np.asarray(
+        own if slot_prices is None else np.maximum(own, np.where(np.isfinite(slot_prices), abs(slot_prices), 0))
+    )
 
 
 def session_price_sizes(task: Task, power: Floats, sizes: Floats, largest: float) -> Floats:
@@ -37,7 +41,7 @@ def session_price_sizes(task: Task, power: Floats, sizes: Floats, largest: float
     used = np.flatnonzero(_is_used(power))
     paid, own = sizes[task.layout.slot[used]], np.zeros(len(task.fleet))
     np.maximum.at(own, task.layout.session[used], paid)
-    usual = np.median(paid[paid > 1e-8 * largest]) if (paid > 1e-8 * largest).any() else largest
+    usual = np.median(paid) if len(paid) else largest
     return np.asarray(np.maximum(own, min(largest, 10 * usual)))
 
 

@@ -65,14 +65,14 @@ def test_the_most_energy_under_a_limit(real_data, capsys):
         ("acn_jpl.csv", 80),
         ("acn_office.json", 10),
         ("elaad_2019.csv", 25),
-        ("norway.csv", 15),
+        ("norway.csv", 12),
         ("dundee_2018.csv", 40),
         ("epfl.xlsx", 60),
     ],
 )
 def test_every_file_runs_under_a_binding_limit_with_a_forecast(real_data, capsys, name, limit):
     # The long files take minutes, so they run whole only under stress.
-    end = {"elaad_2019.csv": "2019-01-31", "norway.csv": "2019-04-30", "dundee_2018.csv": "2018-03-31"}.get(name)
+    end = {"elaad_2019.csv": "2019-01-31", "norway.csv": "2019-05-31", "dundee_2018.csv": "2018-09-15"}.get(name)
     period = ["--to", end] if end and "EVOPT_STRESS" not in os.environ else []
     result = run(capsys, real_data / name, "--max-kw", 22, "--site-limit", limit, "--forecast", *period)
     for policy in (result["online"], result["offline"]):

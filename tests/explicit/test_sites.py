@@ -18,7 +18,9 @@ from tests.helpers import KINDS, assert_close, one_sided_derivatives
 from tests.mixes import plain_optimum, plain_shortfall, random_site
 from tests.online.test_procedure import replay
 
-pytestmark = pytest.mark.filterwarnings("ignore::evopt.EvoptWarning", "ignore:Solution may be inaccurate")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::evopt.EvoptWarning", "ignore:Solution may be inaccurate", "ignore::RuntimeWarning:cvxpy"
+)
 STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
 UNSCALED = ["smooth", "degenerate", "unlimited"]
 

@@ -10,7 +10,7 @@ from evopt import DemandCharge, Quadratic, Scenario, SiteLimit, solve_offline, s
 from evopt.results.schedule import Schedule, result_of
 from tests.models.test_terms import Custom
 
-SCENARIO = Scenario.from_arrays([0, 1], [3, 4], [5, 4], [3, 1, 2, 6], max_kw=4)
+SCENARIO = Scenario.from_arrays([0, 1], [3, 4], [5, 4], [3, 1, 2, 6], max_kw=4, shortfall="allow")
 TERMS = [SiteLimit([6, 4, 6, 7]), DemandCharge(2)]
 
 
