@@ -7,11 +7,12 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("evopt-charging", "numpy", "scipy", "numba", "cvxpy", "osqp", "clarabel", "piqp")
+_PACKAGES = ("evopt-charging", "numpy", "scipy", "numba", "cvxpy", "osqp", "clarabel", "piqp", "highspy", "ortools")
 
 _FIRST_USE = """
 import json, sys, time
@@ -29,8 +30,8 @@ def describe(*, compile_anew: bool) -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     installed = {package.name: package.version for package in metadata.distributions()}
-    _first_use({})
-    cached = _first_use({})
+    _first_use()
+    cached = _first_use()
     facts = {
         "cpu": model[1] if model else platform.processor(),
         "cores": os.cpu_count(),
@@ -42,10 +43,12 @@ def describe(*, compile_anew: bool) -> dict[str, Any]:
     }
     if compile_anew:
         with tempfile.TemporaryDirectory() as empty:
-            facts["compile_s"] = _first_use({"NUMBA_CACHE_DIR": empty})["solve_s"]
+            started, demo = time.perf_counter(), [sys.executable, "-m", "evopt", "demo"]
+            subprocess.run(demo, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True)
+            facts["first_demo_s"] = time.perf_counter() - started
     return facts
 
 
-def _first_use(environment: dict[str, str]) -> Any:
+def _first_use() -> Any:
     command = [sys.executable, "-c", _FIRST_USE]
-    return json.loads(subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout)
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)

@@ -1,66 +1,58 @@
-"""Which problems are run at which sizes on which routes."""
+"""Which problems are run at which sizes by which methods."""
 
 from collections.abc import Iterator
 
-from benchmarks.families import EVERYDAY, HOSTILE, Size
-from benchmarks.timing import Job
-
-SLSQP = ("SLSQP", "SLSQP-estimated")
-
-
-def jobs(scope: str, solvers: list[str], files: list[str]) -> list[Job]:
-    """In order of size within each series, so that a route which runs out of time can skip the rest."""
-    lean = [f"lean {solver}" for solver in solvers]
-    every = ["explicit", *lean, *(f"{kind} {solver}" for solver in solvers for kind in ("evopt", "matched"))]
-    listed = _quick(lean, every) if scope == "quick" else _usual(lean, every, scope == "full")
-    own = [
-        Job(problem, Size(file), route)
-        for file in files
-        for problem in ("P", "online")
-        for route in ["explicit", *lean]
-    ]
-    return list(dict.fromkeys([*listed, *own]))
+from evopt.studies.benchmark.comparing import baselines_for
+from evopt.studies.benchmark.instances import EVERYDAY, HOSTILE, SITES, Size
+from evopt.studies.benchmark.jobs import Job
 
 
-def _each(problem: str, size: Size, routes: list[str]) -> Iterator[Job]:
-    return (Job(problem, size, route) for route in routes)
+def jobs(scope: str, extra: list[str], files: list[str]) -> list[Job]:
+    """In order of size within each series, so that a method which runs out of time can skip the rest."""
+    listed = [*(_quick() if scope == "quick" else _usual(scope == "full"))]
+    listed += [job for file in files for problem in ("P", "online") for job in _each(problem, Size(file))]
+    compared = dict.fromkeys((job.problem, job.size) for job in listed if job.route != "explicit")
+    listed += [Job(*case, route) for case in compared for route in baselines_for(case[0], extra)]
+    return list(dict.fromkeys(listed))
 
 
-def _quick(lean: list[str], every: list[str]) -> Iterator[Job]:
+def _each(problem: str, size: Size, *more: str, slow: bool = True) -> Iterator[Job]:
+    """Without `slow`, the first-order solver is left out, as it takes seconds to minutes there."""
+    usual = [route for route in baselines_for(problem) if slow or route != "OSQP"]
+    return (Job(problem, size, route) for route in ("explicit", *usual, *more))
+
+
+def _through_cvxpy(*kinds: str) -> list[str]:
+    return [f"{kind} {solver}" for solver in baselines_for("P") for kind in kinds if solver != "OSQP"]
+
+
+def _quick() -> Iterator[Job]:
     for family in EVERYDAY + HOSTILE:
-        yield from _each("P", Size(family, 10, 24), every)
-    for problem in ("S", "P(L_a)", "online"):
-        yield from _each(problem, Size("mixed", 10, 24), ["explicit", *lean])
-    yield from _each("P", Size("paper"), ["explicit", "SLSQP"])
-    yield from _each("online", Size("paper"), ["explicit"])
-    yield from _each("P", Size("real"), ["explicit"])
+        yield from _each("P", Size(family, 10, 24), *_through_cvxpy("lean", "evopt", "matched"))
+    for problem in ("S", "P(L_a)", "online", *SITES):
+        yield from _each(problem, Size("mixed", 20, 24), slow=problem not in SITES)
+    yield from _each("P", Size("paper"), "SLSQP")
+    yield from (Job("online", Size("paper"), "explicit"), Job("P", Size("real"), "explicit"))
 
 
-def _usual(lean: list[str], every: list[str], full: bool) -> Iterator[Job]:
-    both = ["explicit", *lean]
-    if not full:
-        every = [route for route in every if route not in ("evopt OSQP", "matched OSQP")]  # minutes on their own
-    yield from _each("P", Size("paper"), [*both, *SLSQP])
-    yield from _each("online", Size("paper"), both)
-    for slots in (24, 96, 1440):
-        yield from _each("S", Size("mixed", 10, slots), both + ["SLSQP"] * (slots < 1000))
+def _usual(full: bool) -> Iterator[Job]:
+    yield from _each("P", Size("paper"), "SLSQP", "SLSQP-estimated")
+    yield from _each("online", Size("paper"))
+    yield from _each("S", Size("mixed", 10, 96))
+    yield from _each("P(L_a)", Size("mixed", 100, 96))
+    own_route = [route for route in _through_cvxpy("evopt", "matched") if full or "PIQP" in route]
     for family in EVERYDAY:
-        yield from _each("P", Size(family, 10, 24), [*both, "SLSQP"])
-        for vehicles in (10, 100, 1_000, 10_000, 100_000):
-            size = Size(family, vehicles, 96)
-            solved = vehicles <= 1_000 or (full and vehicles == 10_000)
-            yield from _each("P", size, ["explicit"] if not solved else every if vehicles >= 1_000 else both)
-            yield from _each("P(L_a)", size, both if vehicles <= (1_000 if full else 100) else ["explicit"])
-            if vehicles < 100_000 or full:
-                yield from _each("online", size, both if vehicles == 100 or (full and vehicles < 100) else ["explicit"])
-        yield from _each("P", Size(family, 100, 1440), both if full else ["explicit"])
-        for days in (10, 100):
-            for problem in ("P", "online"):
-                yield from _each(problem, Size(family, 100, 96, days), ["explicit"])
-        if full:
-            yield from _each("P", Size(family, 10_000, 1440), ["explicit"])
-    yield from _each("P", Size("chain", 1440, 1440), both)
-    for family in ("ties", "unequal"):
-        yield from _each("P", Size(family, 1_000, 96), both)
-    yield from _each("P", Size("real"), both)
-    yield from _each("online", Size("real"), both if full else ["explicit"])
+        yield from _each("P", Size(family, 10, 24), *_through_cvxpy("lean")[:1])
+        yield from _each("P", Size(family, 100, 96))
+        yield from _each("online", Size(family, 100, 96), slow=False)
+        for problem in ("P", *SITES):
+            yield from _each(problem, Size(family, 1_000, 96), *own_route, slow=False)
+        for problem in ("P", "online", *SITES[:4]):
+            most = 6 if problem == "P" and full else 5 if full else 4
+            sizes = [Size(family, 10**k, 96) for k in range(2, most + 1)] + [
+                Size(family, 100, 96, days) for days in (10, 100)
+            ]
+            yield from (Job(problem, size, "explicit") for size in sizes)
+    yield from _each("P", Size("chain", 1440, 1440))
+    for size in (Size("ties", 1_000, 96), Size("unequal", 1_000, 96), Size("real")):
+        yield from _each("P", size, slow=False)

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from evopt.errors import EvoptError, EvoptWarning, InfeasibleError, InputError, SolverError
 from evopt.offline import solve_offline, water_fill
+from evopt.online.evaluate import evaluate
 from evopt.online.forecast import Forecast
 from evopt.online.operator import Operator
 from evopt.online.plug_and_charge import plug_and_charge
+from evopt.online.simulate import simulate
 from evopt.online.solve import solve_online
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic
 from evopt.problem.scenario import Scenario
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from evopt.io.sessions import read_sessions
     from evopt.models.plan import Plan
     from evopt.models.problems import ArrivalModel, OfflineModel, SingleClassModel
+    from evopt.studies.benchmark.comparing import benchmark
     from evopt.studies.commuting import commuting_scenario
     from evopt.studies.fairness import fairness
     from evopt.studies.sweep import sweep
@@ -52,13 +55,16 @@ __all__ = [
     "SiteLimit",
     "SolverError",
     "Term",
+    "benchmark",
     "commuting_scenario",
     "cross_check",
+    "evaluate",
     "fairness",
     "plots",
     "plug_and_charge",
     "read_series",
     "read_sessions",
+    "simulate",
     "solve_offline",
     "solve_online",
     "sweep",
@@ -72,6 +78,7 @@ _LAZY = {
     "OfflineModel": "models.problems",
     "Plan": "models.plan",
     "SingleClassModel": "models.problems",
+    "benchmark": "studies.benchmark.comparing",
     "commuting_scenario": "studies.commuting",
     "fairness": "studies.fairness",
     "read_series": "io.series.reader",
@@ -87,8 +94,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "plots":
-            return import_module("evopt.plots")
+        if name in ("plots", "acnsim"):
+            return import_module(f"evopt.{name}")
         if name not in _LAZY:
             raise AttributeError(f"module 'evopt' has no attribute {name!r}")
         value = globals()[name] = getattr(import_module(f"evopt.{_LAZY[name]}"), name)

@@ -1,6 +1,8 @@
 """Two-column summaries for terminals and notebooks, and progress bars."""
 
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from html import escape
 from typing import TypeVar
 
@@ -38,3 +40,25 @@ def progress(items: Iterable[Item], label: str, total: int | None = None) -> Ite
 
     shown: Iterable[Item] = tqdm(items, desc=label, total=total, delay=1, leave=False, disable=None)
     return shown
+
+
+@contextmanager
+def working(label: str, *, shown: bool = True) -> Iterator[None]:
+    """For work that cannot count its steps: the time that it has taken, shown as a bar would be."""
+    from tqdm import tqdm
+
+    bar = tqdm(desc=label, delay=1, leave=False, disable=None if shown else True, bar_format="{desc}: {elapsed}")
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(0.5):
+            bar.update()
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
+        bar.close()

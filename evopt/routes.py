@@ -18,7 +18,8 @@ from evopt.problem.term_notes import notes_on
 from evopt.problem.terms import V2G, DemandCharge, Term, checked_terms, is_built_in
 from evopt.problem.within_slots import passed_within_slots
 from evopt.results.audit import Audit, Inspection
-from evopt.results.schedule import Replans, Result, Schedule
+from evopt.results.result import Result
+from evopt.results.schedule import Replans, Schedule
 from evopt.results.verification import new_audit
 
 if TYPE_CHECKING:
@@ -76,6 +77,11 @@ class Route:
             term.check(audit)
         return audit.gain
 
+    def first_slot_rows(self, task: Task, own: Sequence[Term]) -> tuple[Floats, Floats, Floats]:
+        from evopt.models.hindsight import first_slot_rows
+
+        return first_slot_rows(task, own)
+
     def broken_constraints(self, task: Task, power: Floats) -> list[str]:
         if all(map(is_built_in, self.terms)):
             return []
@@ -106,9 +112,14 @@ class Route:
         kind: str = "Offline",
         replay: Callable[[], Replans] | None = None,
     ) -> Schedule:
-        if self.terms and kind != "Re-planned":
+        if self.terms and kind not in ("Re-planned", "Planned"):
             outcome.notes += notes_on(self.terms, task)
-            outcome.notes += passed_within_slots(self.terms, task, outcome) if kind in ("Offline", "Online") else ()
+            outcome.notes += passed_within_slots(self.terms, task, outcome) if kind != "Plug-and-charge" else ()
+        return self.as_it_is(task, outcome, curve, kind, replay)
+
+    def as_it_is(
+        self, task: Task, outcome: Outcome, curve: Curve, kind: str, replay: Callable[[], Replans] | None = None
+    ) -> Schedule:
         return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, kind, replay))
 
 
@@ -136,4 +147,4 @@ def choose(curve: Curve, terms: Sequence[Term], solver: str, options: Mapping[st
         return _PLAIN if plain else Route(None, terms, auto=mode == "auto")
     from evopt.models.solvers import Solver
 
-    return Route(Solver.named(_FALLBACK if mode == "auto" else solver, options), terms)
+    return Route(Solver.named(_FALLBACK if mode == "auto" else solver, options, auto=mode == "auto"), terms)

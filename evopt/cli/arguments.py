@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from evopt import __version__
 from evopt.cli.reading import add_reading_flags, add_series_flags, add_session_flags
 from evopt.cli.values import amount, group_limit
+from evopt.studies.methods import POLICIES
 
 SERIES = {
     "base-load": "other load at the site: kW, or a file",
@@ -40,6 +41,9 @@ def parser() -> ArgumentParser:
     run.add_argument("sessions", type=Path, metavar="SESSIONS")
     for each in (demo, run):
         each.add_argument("--solver", default="auto", help="auto (default), explicit, or a CVXPY solver")
+        each.add_argument(
+            "--policy", action="append", choices=POLICIES, help="repeatable (default: uncontrolled, online, offline)"
+        )
         each.add_argument("--forecast", action="store_true", help="plan online with arrivals learnt from earlier days")
         each.add_argument("--out", type=_folder, metavar="DIR", help="write tables and plots here")
         each.add_argument("--json", action="store_true", help="print only a JSON summary")
@@ -59,12 +63,22 @@ def parser() -> ArgumentParser:
     sweep = command("sweep", "run sites or days under several policies and solvers")
     sweep.add_argument("sessions", type=Path, nargs="+", metavar="SESSIONS", help="one file per site")
     sweep.add_argument("--by-day", action="store_true", help="run each day of arrival apart")
-    sweep.add_argument("--policy", action="append", help="uncontrolled, online, forecast or offline; repeatable")
+    sweep.add_argument("--policy", action="append", help=f"{', '.join(POLICIES)}; repeatable")
     sweep.add_argument("--solver", action="append", help="auto (default), explicit, or a CVXPY solver; repeatable")
     sweep.add_argument("--jobs", type=int, default=-1, metavar="N", help="processes (default: one per core)")
     sweep.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler instead")
     sweep.add_argument("--out", type=_folder, metavar="DIR", help="save rows here, and resume from them")
     _add_site(sweep)
+
+    timed = command("benchmark", "time the explicit route against solvers, and verify every answer")
+    timed.add_argument("--quick", action="store_true", help="the smallest size and one seed")
+    timed.add_argument(
+        "--problem",
+        action="append",
+        help="P (default), online, limit, V2G, feeders, 'demand charge' or bill; repeatable",
+    )
+    timed.add_argument("--solver", action="append", help="a CVXPY solver, in place of the usual ones; repeatable")
+    timed.add_argument("--out", type=_folder, metavar="DIR", help="write the rows here")
     return root
 
 

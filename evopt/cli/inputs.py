@@ -146,7 +146,14 @@ class Inputs:
         a, tariff = self._given["quadratic"], self.series("tariff")
         parts = [f"{number(a)} y^2" if a != 1 else "y^2"] * bool(a) + ["tariff * y"] * (tariff is not None)
         hint = "; --quadratic 0 gives the bill alone" if a == 1 and tariff is not None else ""
-        self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{hint}")
+        given, period = self._given, self._given["demand_period"]
+        more = [", with the sell price in place of the tariff while exporting"] * (given["sell"] is not None)
+        if given["demand_charge"]:
+            more.append(
+                f", plus {number(given['demand_charge'])} per kW of {f'each {period}' if period else 'the run'}'s peak"
+            )
+        more += [f", plus {number(given['wear'])} of wear per kWh discharged"] if given["wear"] else []
+        self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{''.join(more)}{hint}")
         return Quadratic(a, 0.0 if tariff is None else tariff, self.series("sell"))
 
     def terms(self) -> list[Any]:

@@ -1,31 +1,15 @@
-"""Writing files whole or not at all."""
+"""Tables, text and figures, each written whole or not at all."""
 
-import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
-from evopt.errors import InputError
+from evopt.files import write_atomically
 
+_LONG = 1_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    draft = path.with_name(f".{path.stem}-{uuid4().hex[:8]}{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            write(draft)
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}); choose another place") from error
 
 
 def write_text(text: str, path: Path) -> None:
@@ -37,6 +21,11 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table = table.reset_index(drop=not any(table.index.names))
     for name in table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
         table[name] = table[name].map(_inert)
+    for name in table.select_dtypes(include=["datetime", "datetimetz", "float64"]) if len(table) > _LONG else ():
+        # Formatting is the slow part, and most times and powers repeat.
+        codes, distinct = pd.factorize(table[name])
+        texts = list(map(repr, distinct.tolist())) if distinct.dtype.kind == "f" else distinct.astype(str).tolist()
+        table[name] = pd.Series(np.array([*texts, ""], dtype=object)[codes], dtype=object)
     write_atomically(path, lambda draft: table.rename(columns=_inert).to_csv(draft, index=False))
 
 

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from evopt.arrays import Bools, Floats
+from evopt.arrays import Floats
 from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.models.v2g import add_v2g
-from evopt.problem.incidence import summing
 from evopt.problem.limits import EXPORT, IMPORT, base_breaks, limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
 from evopt.problem.task import EXPECTED, Task
@@ -35,14 +34,10 @@ def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
             load = plan.expected_load - plan.total_load if name == EXPORT else plan.total_load
             _add_bound(plan, name, load - give, limit.kw, -excess)
         elif (entries := limit.members[plan.session]).any():
-            _add_bound(plan, name, _load_of(plan, entries), limit.kw, limit.kw)
+            _add_bound(plan, name, plan.load_of(limit.members), limit.kw, limit.kw)
             if (plan.min_kw[entries] < 0).any():
-                real = entries & (task.fleet.rank[plan.session] != EXPECTED)
-                _add_bound(plan, reverse_name(name), -_load_of(plan, real), limit.kw, limit.kw)
-
-
-def _load_of(plan: Plan, entries: Bools) -> Any:
-    return summing(plan.slot, len(plan.base_load), entries) @ plan.power
+                real = limit.members & (task.fleet.rank != EXPECTED)
+                _add_bound(plan, reverse_name(name), -plan.load_of(real), limit.kw, limit.kw)
 
 
 def _add_bound(plan: Plan, name: str, load: Any, kw: Floats, room_kw: Floats) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.errors import listing
-from evopt.models.affine import Reader, values
+from evopt.models.affine import Reader, stacked, values
 from evopt.models.drafting import apply_terms, new_plan
 from evopt.models.plan import Draft, Named, Plan
-from evopt.models.solvers import EXACT_LINEAR, SIDE_SOLVER
+from evopt.models.solvers import SIDE_SOLVER, for_integers
 from evopt.models.system import is_linear
 from evopt.problem.incidence import summing
 from evopt.problem.limits import gave_way, reverse_name
@@ -84,7 +84,7 @@ def _least(cost: Any, rules: list[cp.Constraint], rounding: float) -> float | No
         problem = cp.Problem(cp.Minimize(cost), eased)
         if not problem.variables():
             return float(problem.objective.value)
-        solver = EXACT_LINEAR if problem.is_lp() else SIDE_SOLVER
+        solver = for_integers(linear=problem.is_lp()) if problem.is_lp() or problem.is_mixed_integer() else SIDE_SOLVER
         if any(solver.run(problem, options, duals=False)[0] == cp.OPTIMAL for options in solver.settings()):
             return float(problem.value)
     return None
@@ -165,3 +165,22 @@ def _plan_at(task: Task, power: Floats) -> tuple[Plan, Draft]:
     """A plan whose powers are already decided, on which a term's cost can be read off."""
     unit_kw = float(np.abs(power).max(initial=0.0)) or 1.0
     return new_plan(task, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw, decided=True)
+
+
+def first_slot_rows(task: Task, terms: Sequence[Term]) -> tuple[Floats, Floats, Floats]:
+    """For vehicles that are all present: the linear rows on the first slot's powers alone, their limits, and max_kw."""
+    power = cp.Variable(task.pointer[-1])
+    load = task.base + summing(task.layout.slot, len(task.base)) @ power
+    plan, draft = new_plan(task, power, load, 1.0, decided=True)
+    apply_terms(terms, plan, draft, task)
+    reader, first = Reader(), task.pointer[:-1]
+    reader.columns(power)
+    rules = [named.kept() for named in draft.constraints.values()]
+    whole = stacked(
+        [reader.form(rule.expr) for rule in rules if is_linear(rule) and isinstance(rule, cp.constraints.Inequality)]
+    )
+    matrix = whole.matrix(reader.width)
+    matrix.eliminate_zeros()
+    now = matrix[:, first]
+    alone = (np.diff(now.indptr) == np.diff(matrix.indptr)) & (np.diff(now.indptr) > 0)
+    return now[alone].toarray(), -whole.offset[alone], plan.max_kw[first]

@@ -34,6 +34,18 @@ def minimise(system: System, objective: Objective, solver: Solver, feasible: Flo
     return inside.restored(solution)
 
 
+def best_integers(system: System, objective: Objective, solver: Solver) -> Floats | None:
+    """An optimal point of a system with integer columns, or None if there is none."""
+    status, breached, solution = attempt(system, objective, solver, solver.settings()[0], duals=False)
+    if "infeasible" in status:
+        return None
+    if solution is None or status != cp.OPTIMAL or breached > 1e-4:
+        raise NotOptimal(
+            f"{solver.name} ended with status {status!r} on the integer variables; raise its limits", status
+        )
+    return solution.x
+
+
 def at_first_attempt(system: System, objective: Objective, solver: Solver) -> Solution | None:
     """The solution, if it leaves no doubt that the system is feasible and well posed."""
     _, error, solution = attempt(system, objective, solver, solver.settings()[0])
@@ -56,7 +68,10 @@ def attempt(
     if free.any() or linked:
         free[0] |= not free.any()  # a problem needs a variable
         x[free] = 0.0
-        unknown = cp.Variable(int(free.sum()), bounds=[box.low[free], box.high[free]])
+        whole = np.flatnonzero(np.isin(np.flatnonzero(free), system.integers)) if len(system.integers) else ()
+        unknown = cp.Variable(
+            int(free.sum()), bounds=[box.low[free], box.high[free]], integer=(whole,) if len(whole) else False
+        )
         general = system.rows[box.general]
         matrix, rhs = general if free.all() else general[:, free], system.rhs[box.general] - general @ x
         live = np.diff(matrix.indptr) > 0

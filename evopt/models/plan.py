@@ -53,6 +53,7 @@ class Draft:
     notes: list[str] = field(default_factory=list)
     limit_terms: list[BuiltIn] = field(default_factory=list)
     limits: dict[str, Limit] = field(default_factory=dict)
+    in_kw: list[cp.Variable] = field(default_factory=list)  # those that count in `unit_kw`
     demand_charges: int = 0
     efficiency: float = 1.0  # of charging
 
@@ -81,14 +82,15 @@ class Plan(TermView):
 
     def variable(self, size: int | tuple[()] = ()) -> Any:
         """A new variable of about the size of a vehicle's kW or kWh, scaled like the rest of the model."""
-        return self.unit_kw * cp.Variable(size)
+        self._draft.in_kw.append(scaled := cp.Variable(size))
+        return self.unit_kw * scaled
 
     def add_cost(self, cost: Any) -> None:
         """Add a convex scalar, in currency, to the objective."""
         cost = cp.Expression.cast_to_const(cost)
         if cost.size != 1:
             raise InputError(f"the cost of term {self._draft.term} has shape {cost.shape}; sum it to a scalar")
-        self._require_convex(cost, cost.is_convex(), "cost")
+        self._require_convex(cost.is_convex(), "cost")
         self._draft.costs.append(cp.sum(cost))
 
     def add_constraint(self, name: str, constraint: cp.Constraint, where: Bools | None = None) -> None:
@@ -100,7 +102,7 @@ class Plan(TermView):
             raise InputError(f"{name!r} of term {self._draft.term} is not a CVXPY constraint, but {constraint!r}")
         if name in self._draft.constraints or name in RESERVED_NAMES:
             raise InputError(f"term {self._draft.term} names a second constraint {name!r}; merge or rename them")
-        self._require_convex(constraint, constraint.is_dcp(), f"constraint {name!r}")
+        self._require_convex(constraint.is_dcp(), f"constraint {name!r}")
         if isinstance(constraint, NonNeg | NonPos | Zero):
             side = -constraint.args[0] if isinstance(constraint, NonNeg) else constraint.args[0]
             constraint = side == 0 if isinstance(constraint, Zero) else side <= 0
@@ -109,7 +111,7 @@ class Plan(TermView):
 
     def add_loss(self, loss_kw: Any) -> None:
         """Declare, by entry, an affine part of `power` that does not reach the battery."""
-        self._require_convex(loss_kw, loss_kw.is_affine(), "loss, which must be affine")
+        self._require_convex(loss_kw.is_affine(), "loss, which must be affine")
         self._draft.losses.append(loss_kw)
 
     def add_repair(self, repair: Callable[[], list[cp.Constraint]]) -> None:
@@ -137,10 +139,6 @@ class Plan(TermView):
         """Internal: the `apply` of a built-in term."""
         self._draft.built_in(term, self, self._draft, self._task)
 
-    def _require_convex(self, piece: Any, convex: bool, what: str) -> None:
-        whole = any(v.attributes["boolean"] or v.attributes["integer"] for v in piece.variables())
-        if whole or not convex:
-            raise InputError(
-                f"term {self._draft.term} is non-convex in its {what}; "
-                "write it by CVXPY's DCP rules, without integer variables"
-            )
+    def _require_convex(self, convex: bool, what: str) -> None:
+        if not convex:
+            raise InputError(f"term {self._draft.term} is non-convex in its {what}; write it by CVXPY's DCP rules")

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +14,8 @@ from evopt.arrays import Ints, Numbers
 from evopt.errors import InputError, SolverError
 from evopt.models import route
 from evopt.models.affine import Reader
+from evopt.models.embedded import with_integers_fixed
+from evopt.models.export import Matrices, matrices_of, write_mps
 from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
 from evopt.models.reading import ranged_prices, read_outcome
@@ -19,14 +23,16 @@ from evopt.models.shortfall import settle_needs
 from evopt.models.solvers import Solver, breach
 from evopt.models.system import System
 from evopt.problem import validation
-from evopt.problem.costs import Cost, curve_on
+from evopt.problem.costs import Cost, Curve, curve_on
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import Profile, as_profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
 from evopt.problem.terms import Term, checked_terms
 from evopt.problem.within_slots import passed_within_slots
-from evopt.results.schedule import Result, Schedule, with_warnings
+from evopt.results.result import Result
+from evopt.results.schedule import Schedule, with_warnings
 
 _RESCALE_AT = 1e3
 
@@ -35,14 +41,14 @@ class _Model:
     _kind = "Offline"
 
     def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term]) -> None:
-        self._curve = curve_on(cost, task.site.grid).window(task.start, task.stop)
         self._terms = checked_terms(terms)
         require_columns(self._terms, task)
-        self._build(task)
+        self._build(task, curve_on(cost, task.site.grid).window(task.start, task.stop))
 
-    def _build(self, task: Task) -> None:
-        program = Program(task, self._curve, self._terms)
-        self._program, self._served = program, settle_needs(program)[0] if self._terms else task.fleet.need
+    def _build(self, task: Task, curve: Curve) -> None:
+        program = Program(task, curve, self._terms)
+        self._served = settle_needs(program)[0] if self._terms else task.fleet.need
+        self._program, self._curve = program, curve
         self._repairs: list[cp.Constraint] = []
         self._problem: cp.Problem | None = None
         self._solved: tuple[Any, Schedule] | None = None
@@ -84,19 +90,36 @@ class _Model:
             self._problem = cp.Problem(cp.Minimize(self.objective), self.constraints)
         return self._problem
 
-    def update(self, energy_kwh: "Numbers | None" = None, base_load: "Profile | None" = None) -> None:
-        """Set new needs, or a new base load for the whole grid, keeping the compiled model.
+    def update(
+        self, energy_kwh: "Numbers | None" = None, base_load: "Profile | None" = None, cost: Cost | None = None
+    ) -> None:
+        """Set new needs, a new base load for the whole grid, or a new cost, keeping the compiled model.
 
-        It is rebuilt if the data change size a thousandfold, or if it has terms, which may have read the old data.
+        It is rebuilt if the data change size a thousandfold, if the cost changes its form, or if new needs or loads
+        meet terms, which may have read the old ones.
         """
-        program = self._program
+        program, new_data = self._program, energy_kwh is not None or base_load is not None
         task = _with_data(program.task, energy_kwh, base_load)
-        drift = np.array(units(task, self._curve)) / (program.unit_kw, program.unit_price)
-        if self._terms or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
-            self._build(task)
-        else:
-            program.load(task)
-            self._served, self._solved, self._outdated = task.fleet.need, None, self._stamp()
+        curve = self._curve if cost is None else curve_on(cost, task.site.grid).window(task.start, task.stop)
+        refuse_dearer_export(curve, task, lambda: task.total_load(program.plan.min_kw), program.draft.limits)
+        drift = np.array(units(task, curve)) / (program.unit_kw, program.unit_price)
+        reshaped = (self._terms and (new_data or cost is None)) or (cost is not None and not program.takes(curve))
+        if reshaped or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
+            self._build(task, curve)
+            return
+        settled, self._curve, program.curve = program.need.value, curve, curve
+        program.load(task)
+        program.need.value = program.need.value if new_data else settled
+        self._served, self._solved, self._outdated = task.fleet.need if new_data else self._served, None, self._stamp()
+
+    def matrices(self) -> Matrices:
+        """The problem as sparse matrices in kW and currency, constant included."""
+        self._program.forget_matrices()
+        return matrices_of(self._program)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write `matrices()` as an MPS file."""
+        write_mps(self.matrices(), Path(path))
 
     def solve(self, solver: str = "CLARABEL", **options: Any) -> Schedule:
         """Solve with any installed CVXPY solver, passing it `options`."""
@@ -118,13 +141,18 @@ class _Model:
         Pass that `problem` to have its status checked, and its constraints counted in each price's range.
         Without it, only feasibility can be checked, and the duals of your constraints are taken as they are.
         """
-        program, stamp = self._program, self._stamp()
+        program, fixed = self._program, None
+        if problem is not None and problem.is_mixed_integer() and problem.status == cp.OPTIMAL:
+            fixed = with_integers_fixed(problem)
+        stamp = self._stamp()
         if self._solved is not None and self._solved[0] is stamp:
             return self._solved[1]
         if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
             raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
+        if problem is None and stamp is None and program.share.value is not None:
+            raise SolverError("the solve left no duals; if the problem has integer variables, pass it to schedule()")
         if stamp is None or stamp is self._outdated or program.share.value is None:
             raise SolverError("there is no result to read; solve a feasible problem that holds `constraints` first")
         if (worst := breach(self.constraints)) > 1e-3:
@@ -135,8 +163,7 @@ class _Model:
                 "the answer charges and discharges a vehicle at once, or breaks a term's rule; "
                 "`constraints` now rules that out, so build your problem from it and solve again"
             )
-        rules = self.constraints if problem is None else problem.constraints
-        system = System.of([*{rule.id: rule for rule in (*self.constraints, *rules)}.values()], Reader())
+        system = System.of(fixed or (self.constraints if problem is None else problem.constraints), Reader())
         prices = ranged_prices(program, system, system.read(), 1.0)
         own = problem is not None and problem is self._problem and not self._repairs
         caveats = [] if own else ["read from a larger problem: `cost` leaves out what was added to the model"]
@@ -144,6 +171,7 @@ class _Model:
             caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
         name = "external" if problem is None else problem.solver_stats.solver_name
         outcome = read_outcome(program, self._served, prices, name, caveats)
+        outcome.notes += () if fixed is None else (route.INTEGERS_FIXED,)
         return self._schedule(outcome)
 
     def _schedule(self, outcome: Outcome) -> Schedule:

@@ -80,12 +80,19 @@ class Program:
         self.charging = cp.Variable(slots, name="charging")
         self.need, self.base = cp.Parameter(len(task.fleet), name="need"), cp.Parameter(slots, name="base")
         self._slope, self._fixed_cost = cp.Parameter(slots, name="slope"), cp.Parameter(name="fixed_cost")
+        self._bend, self._spread = cp.Parameter(name="a", nonneg=True), cp.Parameter(slots, name="spread")
+        self.in_kw = [self.share, self.charging]
         self.load(task)
         self.power, self.total_load = self.unit_kw * self.share, self.base + self.unit_kw * self.charging
 
         self.plan, self.draft = new_plan(task, self.power, self.total_load, self.unit_kw)
         apply_terms(terms, self.plan, self.draft, task)
         refuse_dearer_export(curve, task, lambda: task.total_load(self.plan.min_kw), self.draft.limits)
+        self._sells = (
+            np.zeros(slots, dtype=bool)
+            if not isinstance(curve, QuadraticCurve) or curve.spread is None
+            else curve.spread > 0
+        )
         self.gain = self.share
         for loss in self.draft.losses:
             self.gain = self.gain - loss / self.unit_kw
@@ -129,7 +136,22 @@ class Program:
         if isinstance(curve, QuadraticCurve):
             smooth = QuadraticCurve(curve.a, curve.b)
             self._fixed_cost.value = task.slot_hours * smooth.total(task.base)
-            self._slope.value = smooth.slope(task.base)
+            self._slope.value, self._bend.value = smooth.slope(task.base), curve.a
+            self._spread.value = np.zeros(len(task.base)) if curve.spread is None else curve.spread
+
+    def takes(self, curve: Curve) -> bool:
+        """Whether a cost differs from the present one only in numbers that are parameters."""
+        old = self.curve
+        if (
+            not isinstance(old, QuadraticCurve)
+            or not isinstance(curve, QuadraticCurve)
+            or old.is_linear != curve.is_linear
+        ):
+            return False
+        return curve.spread is None or bool(self._sells[curve.spread > 0].all())
+
+    def constant_cost(self) -> float:
+        return float(values(self._fixed_cost)[0] + Reader().form(cp.Constant(0.0) + self.term_cost).offset[0])
 
     def reach_kwh(self) -> Floats:
         """The most that each session could gain if it were alone."""
@@ -203,8 +225,9 @@ class Program:
             if len(dearer):
                 export = cp.Variable(len(dearer), name="export")
                 self.rules += [export >= 0, export >= -self.total_load[dearer] / self.unit_kw]
-                cost += (hours * self.unit_kw * curve.spread[dearer]) @ export
-        return cost, (hours * curve.a * self.unit_kw**2) * cp.sum_squares(self.charging) if curve.a else 0.0
+                cost += (hours * self.unit_kw) * (self._spread[dearer] @ export)
+                self.in_kw.append(export)
+        return cost, (hours * self.unit_kw**2 * self._bend) * cp.sum_squares(self.charging) if curve.a else 0.0
 
     def _scaled_bound(self, kw: Floats) -> Floats:
         """A huge number that stands for "no limit" becomes infinite, as it would wreck a solver's scaling."""

@@ -7,20 +7,22 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.errors import InfeasibleError
+from evopt.errors import InfeasibleError, SolverError
 from evopt.models import optimum
 from evopt.models.affine import values
-from evopt.models.minimising import at_first_attempt, minimise
+from evopt.models.highs import Vertices
+from evopt.models.minimising import at_first_attempt, best_integers, minimise
 from evopt.models.plan import comparison
 from evopt.models.program import Program
 from evopt.models.reading import Prices, ranged_prices, read_outcome, unique_prices
 from evopt.models.shortfall import conceded, settle_needs
-from evopt.models.solvers import Solver
+from evopt.models.solvers import SIDE_SOLVER, Solver, for_integers
 from evopt.models.system import Solution, System, dual, is_linear
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import Term
 
+INTEGERS_FIXED = "prices are those with the integer variables fixed at their optimal values"
 _REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
 
 
@@ -35,7 +37,13 @@ def solve(program: Program, solver: Solver, *, reusable: bool = False) -> Outcom
     if _is_plain(program.curve, program.terms):
         return _solve_plain(program, solver, reusable)
     repairs: list[cp.Constraint] = []
-    served, system, solution = _cheapest(program, solver, repairs)
+    chooser = None
+    if len((system := program.system()).integers):
+        if isinstance(program.curve, SmoothCurve):
+            raise SolverError("integer variables need a Quadratic cost; use one, or leave the variables continuous")
+        chooser = for_integers(linear=program.goal(system).is_linear and not system.curved) if solver.auto else solver
+        solver = SIDE_SOLVER  # once the integers are fixed; few solvers that choose them give duals
+    served, system, solution = _cheapest(program, solver, chooser, repairs)
     prices, seconds, resettled = _prices(program, system, solution), solution.seconds, False
     cost = bound = _cost(program) if program.draft.repairs else 0.0
     while True:
@@ -47,7 +55,7 @@ def solve(program: Program, solver: Solver, *, reusable: bool = False) -> Outcom
         repairs += more
         # The relaxed model may have met a limit only by what the repairs now rule out.
         before = served, conceded(program)
-        served, system, solution = _cheapest(program, solver, repairs)
+        served, system, solution = _cheapest(program, solver, chooser, repairs)
         resettled |= conceded(program) != before[1] or not np.allclose(served, before[0], rtol=1e-6, atol=0)
         cost = _cost(program)
     caveats = []
@@ -59,7 +67,8 @@ def solve(program: Program, solver: Solver, *, reusable: bool = False) -> Outcom
         )
         caveats = [f"optimality is unproven: {_REPAIRED}, and a better schedule may {better}"]
         prices = _prices(program, system, solution)
-    outcome = read_outcome(program, served, prices, solver.name, caveats)
+    outcome = read_outcome(program, served, prices, (chooser or solver).name, caveats)
+    outcome.notes += () if chooser is None else (INTEGERS_FIXED,)
     outcome.solver_seconds, outcome.error = seconds, solution.error
     return outcome
 
@@ -100,14 +109,24 @@ def _solve_plain(program: Program, solver: Solver, reusable: bool) -> Outcome:
     return outcome
 
 
-def _cheapest(program: Program, solver: Solver, repairs: list[cp.Constraint]) -> tuple[Floats, System, Solution]:
+def _cheapest(
+    program: Program, solver: Solver, chooser: Solver | None, repairs: list[cp.Constraint]
+) -> tuple[Floats, System, Solution]:
     """What each session is served, and the optimum for that. It is left in the program's variables and duals."""
     fleet, smooth = program.task.fleet, isinstance(program.curve, SmoothCurve)
     served, feasible, system, solution = fleet.need, None, program.system(repairs), None
-    if program.terms:
+    if chooser is not None:
+        feasible = best_integers(system, program.goal(system), chooser) if _asks_for_all(program) else None
+        if feasible is None:
+            served, feasible = _settled(program, repairs)
+            system = program.system(repairs)
+            feasible = best if (best := best_integers(system, program.goal(system), chooser)) is not None else feasible
+        system = system.with_integers_at(feasible)
+        feasible = vertex.x if (vertex := Vertices().least(system, np.zeros(system.width))) else feasible
+    elif program.terms:
         # Usually all can be served, which the solve itself proves. After a shortfall it has little chance to.
         hopeful = not smooth and (fleet.delivered + fleet.need >= fleet.energy * (1 - 1e-6))[fleet.delivered != 0].all()
-        if hopeful and np.array_equal(values(program.need), fleet.need / program.task.slot_hours / program.unit_kw):
+        if hopeful and _asks_for_all(program):
             solution = at_first_attempt(system, program.goal(system), solver)
         if solution is None:
             served, feasible = _settled(program, repairs)
@@ -120,6 +139,10 @@ def _cheapest(program: Program, solver: Solver, repairs: list[cp.Constraint]) ->
     system.write_values(solution.x)
     system.write_duals(solution.y)
     return served, system, solution
+
+
+def _asks_for_all(program: Program) -> bool:
+    return np.array_equal(values(program.need), program.task.fleet.need / program.task.slot_hours / program.unit_kw)
 
 
 def _settled(program: Program, repairs: list[cp.Constraint]) -> tuple[Floats, Floats]:

@@ -12,15 +12,16 @@ from evopt.errors import listing
 from evopt.models.affine import values
 from evopt.models.face import has_price, optimal_face
 from evopt.models.highs import Vertices
-from evopt.models.minimising import minimise
+from evopt.models.minimising import best_integers, minimise
 from evopt.models.program import Program
-from evopt.models.solvers import SIDE_SOLVER, NotOptimal
+from evopt.models.solvers import SIDE_SOLVER, NotOptimal, for_integers
 from evopt.models.system import Objective, Solution, System, linear
 from evopt.problem.limits import gave_way
 from evopt.problem.task import NEW, PROMISED
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _ROUNDING = 1e-7  # in the program's units
+_ANY_INTEGER = 1e9
 _INHERITED = 1e-5  # what the rounding of the last plan may have left in a promise
 
 
@@ -78,10 +79,10 @@ class _Search:
 
     def __init__(self, program: Program, repairs: Sequence[cp.Constraint], most_missing: Floats) -> None:
         system, count = program.system(repairs), len(most_missing)
-        self._program, self._vertices = program, Vertices()
+        self._program, self._vertices, self._integers = program, Vertices(), system.integers
         self.missing, self.surplus = system.width + np.arange(2 * count).reshape(2, count)
         self.gives = [np.arange(system.width)[system.columns_of(each.give)] for each in program.draft.concessions]
-        self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives])
+        self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives, system.integers])
         self._low, self._high = np.zeros((2, system.width + 2 * count))
         self._high[self.missing], self._high[self.surplus] = (
             most_missing,
@@ -98,7 +99,12 @@ class _Search:
         )
         rows.eliminate_zeros()
         self._rhs = kept * system.rhs
-        self._fixed = replace(system, rows=rows, equal=np.append(system.equal, np.zeros(2 * one.shape[0], dtype=bool)))
+        self._fixed = replace(
+            system,
+            rows=rows,
+            equal=np.append(system.equal, np.zeros(2 * one.shape[0], dtype=bool)),
+            integers=system.integers[:0],
+        )
 
     def _system(self) -> System:
         bounds = -self._low[self._adjustable], self._high[self._adjustable]
@@ -110,7 +116,14 @@ class _Search:
         return linear(slope)
 
     def _least_if_feasible(self, columns: Ints) -> Solution | None:
-        system, objective = self._system(), self._objective(columns)
+        objective, whole = self._objective(columns), self._integers
+        if len(whole):  # what follows, such as fair shares, is for the integers found here
+            self._low[whole], self._high[whole] = -_ANY_INTEGER, _ANY_INTEGER
+            system = replace(self._system(), integers=whole)
+            if (x := best_integers(system, objective, for_integers(linear=not system.curved))) is None:
+                return None
+            self._low[whole] = self._high[whole] = np.round(x[whole])
+        system = self._system()
         if not system.curved and not system.special:
             return self._vertices.least(system, objective.slope)
         try:

@@ -45,9 +45,13 @@ TOLERANCES: dict[str, list[dict[str, Any]]] = {
     "PIQP": [_piqp(1e-14, 1e-10), _piqp(1e-12, 1e-10), _piqp(1e-10, 1e-9)],
     "OSQP": [_osqp(50), _osqp(1_000), _osqp(5_000)],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000}],
-    "HIGHS": [_SIMPLEX | {"qp_iteration_limit": 100_000, "mip_rel_gap": 1e-9}],
+    "HIGHS": [
+        _SIMPLEX
+        | {"qp_iteration_limit": 100_000, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
+    ],
     "ECOS": [{"abstol": eps, "reltol": eps, "feastol": eps} for eps in (1e-12, 1e-9)],
     "CVXOPT": [{"abstol": eps, "reltol": eps, "feastol": 1e-9} for eps in (1e-12, 1e-9)] + [{"kktsolver": "robust"}],
+    "SCIP": [{"scip_params": {"numerics/feastol": 1e-9}}],
     "QOCO": [{"abstol": eps, "reltol": eps} for eps in (1e-12, 1e-9)],
 }
 
@@ -72,15 +76,16 @@ def _installed() -> tuple[str, ...]:
 class Solver:
     name: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    auto: bool = False  # evopt chose it, and so may choose another for integer variables
 
     @classmethod
-    def named(cls, name: Any, options: Mapping[str, Any]) -> "Solver":
+    def named(cls, name: Any, options: Mapping[str, Any], *, auto: bool = False) -> "Solver":
         if not isinstance(name, str) or name.upper() not in _installed():
             raise SolverError(
                 f"solver {name!r} is unknown or not installed; choose one of {', '.join(_installed())}"
                 ", or leave the default"
             )
-        return cls(name.upper(), options)
+        return cls(name.upper(), options, auto and not options)
 
     def settings(self) -> list[dict[str, Any]]:
         """The options of each attempt, in order."""
@@ -165,5 +170,13 @@ def breach(constraints: Sequence[cp.Constraint]) -> float:
     return worst
 
 
+def for_integers(*, linear: bool) -> Solver:
+    if not linear and "SCIP" not in _installed():
+        raise SolverError(
+            "integer variables with a cost that is not a plain bill need SCIP; "
+            "install evopt's `scip` extra, or name a solver that takes them"
+        )
+    return Solver("HIGHS" if linear else "SCIP")
+
+
 SIDE_SOLVER = Solver("CLARABEL")  # for side questions that are not linear
-EXACT_LINEAR = Solver("HIGHS")

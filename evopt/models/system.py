@@ -13,7 +13,7 @@ from scipy import sparse
 from evopt.arrays import Bools, Floats, Ints
 from evopt.models.affine import Form, Reader, stacked, values
 
-_BOUNDS = ("nonneg", "nonpos", "bounds")
+_UNDERSTOOD = ("nonneg", "nonpos", "bounds", "integer", "boolean")
 
 
 def is_linear(constraint: cp.Constraint) -> bool:
@@ -72,7 +72,8 @@ class System:
     equal: Bools
     variables: dict[int, tuple[cp.Variable, slice]]
     places: dict[int, tuple[cp.Constraint, slice]]
-    curved: tuple[cp.Constraint, ...] = ()
+    curved: tuple[cp.Constraint, ...]
+    integers: Ints
 
     @classmethod
     def of(cls, constraints: Sequence[cp.Constraint], reader: Reader) -> "System":
@@ -89,7 +90,19 @@ class System:
         for rule, place in places.values():
             equal[place] = isinstance(rule, Equality)
         rows.eliminate_zeros()
-        return cls(rows, -whole.offset, equal, dict(reader.variables), places, curved)
+        integers = [
+            own.start + np.flatnonzero(_marked(v, "integer") | _marked(v, "boolean"))
+            for v, own in reader.variables.values()
+        ]
+        return cls(
+            rows,
+            -whole.offset,
+            equal,
+            dict(reader.variables),
+            places,
+            curved,
+            np.concatenate([np.empty(0, np.int64), *integers]),
+        )
 
     @property
     def width(self) -> int:
@@ -103,14 +116,14 @@ class System:
 
     @cached_property
     def special(self) -> list[cp.Variable]:
-        """The variables that say more of themselves than bounds, such as being whole numbers."""
+        """The variables that say more of themselves than a system does, such as being symmetric."""
         return [
             variable
             for variable, _ in self.variables.values()
             if any(
                 value is not None and value is not False
                 for name, value in variable.attributes.items()
-                if name not in _BOUNDS
+                if name not in _UNDERSTOOD
             )
         ]
 
@@ -161,6 +174,12 @@ class System:
         reached, equal = self.rows @ np.clip(x, box.low, box.high), self.equal | tight
         return replace(self, rhs=np.where(equal, reached, np.maximum(self.rhs, reached)), equal=equal)
 
+    def with_integers_at(self, x: Floats) -> "System":
+        one = sparse.eye_array(self.width, format="csr")[self.integers]
+        rows, rhs = sparse.vstack([self.rows, one], format="csr"), np.append(self.rhs, np.round(x[self.integers]))
+        equal = np.append(self.equal, np.ones(len(self.integers), dtype=bool))
+        return replace(self, rows=rows, rhs=rhs, equal=equal, integers=self.integers[:0])
+
     def read(self) -> Solution:
         """From the variables and constraints, after a solve of the user's own."""
         x, y = np.zeros(self.width), np.zeros(len(self.rhs))
@@ -179,11 +198,23 @@ class System:
             constraint.dual_variables[0].save_value(y[rows].reshape(constraint.shape, order="F"))
 
 
+def _marked(variable: cp.Variable, attribute: str) -> Bools:
+    """CVXPY marks all of a variable with True, or some of it with one list of positions for each axis."""
+    mask, marks = np.zeros(variable.shape, dtype=bool), variable.attributes[attribute]
+    if marks is True or (marks is not False and not variable.shape):
+        mask[...] = True
+    elif marks is not False:
+        mask[tuple(np.atleast_2d(np.array(marks)))] = True
+    return mask.ravel(order="F")
+
+
 def _own_bounds(variable: cp.Variable, columns: slice) -> list[Form]:
     own: Any = variable.attributes
     forms = []
     lower, upper = own["bounds"] or (0.0 if own["nonneg"] else None, 0.0 if own["nonpos"] else None)
-    for sign, bound in ((-1.0, lower), (1.0, upper)):
+    switch = _marked(variable, "boolean").reshape(variable.shape, order="F")
+    switches = [(-1.0, np.where(switch, 0.0, np.inf)), (1.0, np.where(switch, 1.0, np.inf))] if switch.any() else []
+    for sign, bound in ((-1.0, lower), (1.0, upper), *switches):
         if bound is not None:
             limit = np.broadcast_to(getattr(bound, "value", bound), variable.shape).ravel(order="F")
             finite = np.flatnonzero(np.isfinite(limit))

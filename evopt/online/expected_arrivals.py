@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import lgamma, log
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,14 @@ class ExpectedArrivals:
         self._today = -1
         self._histories: list[_History] = []  # for today and the days after it
         self._pools: dict[int, Sample] = {}
+
+    def state(self) -> dict[str, Any]:
+        return {"seen": dict(self._seen), "counts": dict(self._counts), "learnt": self._learnt}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._seen.update(state["seen"])
+        self._counts.update(state["counts"])
+        self._learnt.update(state["learnt"])
 
     def observe(self, arrivals: Fleet) -> None:
         """Those of one slot."""

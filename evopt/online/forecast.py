@@ -38,7 +38,9 @@ class Sample:
     @classmethod
     def of(cls, fleet: Fleet, start: Floats, unit: float) -> "Sample":
         """Without the battery columns, as an expected arrival never discharges."""
-        columns = {name: values for name, values in fleet.columns.items() if name not in validation.BATTERY}
+        columns = {
+            name: values for name, values in fleet.columns.items() if name not in (*validation.BATTERY, "drawn_kwh")
+        }
         stay = (fleet.departure - fleet.arrival) * unit
         return cls(start, stay, fleet.need, fleet.max_kw, np.ones(len(fleet)), columns)
 

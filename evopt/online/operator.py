@@ -1,23 +1,29 @@
 """The online procedure one event at a time."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
+from copy import deepcopy
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evopt import routes
-from evopt.arrays import Floats
-from evopt.errors import InfeasibleError, InputError
+from evopt.arrays import Floats, Ints, as_number
+from evopt.errors import EvoptError, InfeasibleError, InputError
+from evopt.online.clock import grid_until, position, site_of
 from evopt.online.forecast import Forecast
+from evopt.online.history import History
+from evopt.online.present_slot import plan_ahead, setpoints_now
 from evopt.online.procedure import Procedure
+from evopt.online.setting import limits_from_now
 from evopt.problem import validation
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.scenario import Scenario, counted_site, grid_of_base_load, task_of
-from evopt.problem.slots import HOUR, Profile, as_profile, slot_length
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.slots import Profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
-from evopt.problem.terms import Term
+from evopt.problem.terms import V2G, Term, checked_terms, is_built_in
 from evopt.results.schedule import Schedule, with_warnings
 
 
@@ -44,7 +50,7 @@ class Operator:
         forecast: Forecast | None = None,
         **solver_options: Any,
     ) -> None:
-        site, allow = _site(base_load, slot_length(slot), start, end), validation.allows_shortfall(shortfall)
+        site, allow = site_of(base_load, slot_length(slot), start, end), validation.allows_shortfall(shortfall)
         self._open(site, max_kw, allow, cost, solver, terms, forecast, solver_options)
 
     @classmethod
@@ -74,14 +80,18 @@ class Operator:
         options: dict[str, Any],
     ) -> None:
         route = routes.choose(curve_on(cost, site.grid), terms, solver, options)
-        self._site, self._max_kw = site, max_kw
+        self._max_kw, self._solver, self._options = max_kw, solver, options
         self._nobody = validation.build_fleet(
             site.grid, pd.Index([]), np.empty(0), np.empty(0), {"energy_kwh": []}, None, allow
         )
         self._procedure = Procedure(Task(site, self._nobody, 0, site.grid.size, allow), cost, route, forecast)
         self._admitted: list[Fleet] = []
         self._tickets: dict[Hashable, int] = {}
-        self._left_early: list[int] = []
+        self._history = History()
+
+    @property
+    def _site(self) -> Site:
+        return self._procedure.site
 
     @property
     def now(self) -> Any:
@@ -141,32 +151,189 @@ class Operator:
             raise InputError(f"session {label} never arrived")
         if (ticket := self._tickets[label]) in self._procedure.register.present:
             self._procedure.release(ticket)
-            self._left_early.append(ticket)
+            self._history.off_plan[ticket] = None
+
+    def update(
+        self, label: Hashable, *, departure: Any = None, energy_kwh: float | None = None, max_kw: float | None = None
+    ) -> None:
+        """Change a vehicle that is present. `energy_kwh` is its whole need, and its quoted price stands.
+
+        Only a higher need can be refused, and then nothing has changed. What it asks beyond its promise ranks with
+        this slot's newcomers.
+        """
+        procedure, ticket = self._procedure, self._ticket_present(label)
+        register, old = procedure.register, self._admitted[ticket]
+        leaves = old.departure if departure is None else position(self._site.grid, departure, "departure")
+        if not leaves[0] > max(procedure.now, old.arrival[0]):
+            raise InputError(f"session {label}: departure {departure} has passed; use depart({label!r})")
+        amounts = {
+            "energy_kwh": old.energy if energy_kwh is None else energy_kwh,
+            "max_kw": old.max_kw if max_kw is None else max_kw,
+        }
+        if max_kw is not None and not max_kw >= 0:
+            raise InputError(f"session {label}: max_kw must be a number of 0 or more, not {max_kw!r}")
+        new = validation.build_fleet(
+            self._site.grid, old.labels, old.arrival, leaves, old.columns | amounts, None, True
+        )
+        demanding = new.energy[0] > old.energy[0] and not procedure.allow_shortfall
+        before = (deepcopy(register.state()), procedure.plan_in_force()) if demanding else None
+        if old.arrival[0] < procedure.now and new.energy[0] > register.owed[ticket] * (1 + 1e-9):
+            register.asking.add(ticket)
+        register.owed[ticket] = min(register.owed[ticket], new.energy[0])
+        register.amend(ticket, new)
+        procedure.disrupt("a changed session")
+        if before is not None:
+            replan = procedure.in_force()
+            row = replan.tickets.searchsorted(ticket)
+            if (missing := new.energy - replan.task.fleet.delivered[row] - replan.outcome.served[row])[
+                0
+            ] > 1e-9 * new.energy[0]:
+                register.restore(before[0])
+                procedure.resume(before[1])
+                raise validation.shortfall_error(new.labels, missing, "its stay and the limits")
+        self._admitted[ticket] = new
+        self._history.off_plan[ticket] = None
+        self._history.overtaken |= bool(new.max_kw[0] < old.max_kw[0] or new.departure[0] < old.departure[0])
+
+    def revise(
+        self,
+        *,
+        base_load: "Profile | None" = None,
+        cost: Cost | None = None,
+        terms: Sequence[Term] | None = None,
+        end: Any = None,
+    ) -> None:
+        """New data from the current slot on. The past stays as it was, and after an error so does everything.
+
+        A time series need only cover the slots to come, and an array may hold just those. `terms` replaces them all.
+        """
+        procedure, grid = self._procedure, self._site.grid
+        now, register = procedure.now, procedure.register
+        if end is not None:
+            grid = grid_until(grid, end)
+        elif grid.start is None and isinstance(base_load, Sized) and len(base_load) > grid.size:
+            grid = replace(grid, size=len(base_load))
+        if grid.size < max(
+            now,
+            max((session.departure[0] for session in self._admitted), default=0)
+            if grid.size < self._site.grid.size
+            else 0,
+        ):
+            raise InputError(f"end {end} is before the current slot or a departure; give a later one")
+        own = (
+            procedure.route.terms
+            if terms is None
+            else tuple(limits_from_now(term, now, grid) for term in checked_terms(terms))
+        )
+        setting = replace(procedure.setting, site=procedure.site).revised(now, grid, base_load, cost, own, self._nobody)
+        route = routes.choose(setting.curve, own, self._solver, self._options)
+        history = self._history.after_revision(procedure, self._fleet, setting, route)
+        former, plan = (replace(procedure.setting, site=procedure.site), procedure.route), procedure.plan_in_force()
+        procedure.adopt(setting, route)
+        procedure.disrupt("a revision")
+        try:
+            if len(register.present):
+                procedure.in_force()
+        except EvoptError:
+            procedure.adopt(*former)
+            procedure.resume(plan)
+            raise
+        self._history = history
 
     def power(self) -> pd.Series:
-        """The current slot's kW for each vehicle present."""
-        tickets = self._procedure.register.tickets()
-        return pd.Series(
-            self._procedure.power(tickets), index=self._procedure.register.fleet(tickets).labels, name="power_kw"
+        """The current slot's mean kW for each vehicle present."""
+        return self._by_vehicle(self._procedure.power(self._procedure.register.tickets()), "power_kw")
+
+    def setpoints(self, min_kw: float = 0.0, step_kw: float = 0.0) -> pd.Series:
+        """kW for each vehicle to draw while plugged in: 0, or `min_kw` plus whole steps, within every limit.
+
+        Pass what was then drawn to `advance`, so that the next plan makes up for the rounding.
+        """
+        kw = setpoints_now(self._procedure, as_number(min_kw, "min_kw"), as_number(step_kw, "step_kw"))
+        return self._by_vehicle(kw, "setpoint_kw")
+
+    def plan(self) -> Schedule:
+        """The schedule in force from the current slot on, for the vehicles present."""
+        task, outcome = plan_ahead(self._procedure)
+        return self._procedure.route.schedule(
+            task, outcome, self._procedure.curve.window(task.start, task.stop), "Planned"
         )
 
-    def advance(self) -> None:
-        """Draw the current slot's power and move to the next slot."""
+    def advance(self, metered_kw: "Mapping[Hashable, float] | pd.Series | None" = None) -> None:
+        """Move to the next slot. `metered_kw` is the mean power that vehicles really drew; others drew as planned."""
         self._require_open()
-        self._procedure.advance(self._procedure.now + 1)
+        procedure, register, now = self._procedure, self._procedure.register, self._procedure.now
+        tickets, metered = self._readings({} if metered_kw is None else metered_kw)
+        planned, before = procedure.power(tickets), register.gained(tickets)
+        procedure.advance(now + 1)
+        if not (differs := np.abs(metered - planned) > 1e-12 * np.abs(planned)).any():
+            return
+        tickets, metered, planned, before = tickets[differs], metered[differs], planned[differs], before[differs]
+        efficiency = min((term.efficiency for term in procedure.route.terms if isinstance(term, V2G)), default=1.0)
+        # Losses of a user's own are taken to be the same part of what was drawn as of what was planned.
+        kept = np.where(metered > 0, efficiency, 1 / efficiency) * self._site.grid.slot_hours
+        if not all(map(is_built_in, procedure.route.terms)):
+            np.divide(
+                register.gained(tickets) - before,
+                planned,
+                out=kept,
+                where=(metered * planned > 0) & (abs(planned) > 1e-3 * abs(metered)),
+            )
+        register.correct(tickets, now, metered, before + kept * metered)
+        procedure.load[now] += (metered - planned).sum()
+        procedure.disrupt("a meter reading")
+        self._history.off_plan |= dict.fromkeys(tickets.tolist())
+        self._history.overtaken = True
 
     def schedule(self) -> Schedule:
         """What has been drawn so far. Energy not yet delivered, or missed by leaving early, is shortfall."""
-        procedure, fleet = self._procedure, self._nobody.join(*self._admitted)
-        task = Task(self._site, fleet, 0, self._site.grid.size, True)
-        tickets = np.arange(len(fleet))
-        outcome, gained = procedure.outcome(task, tickets), procedure.register.gained(tickets)
-        unfinished = np.isin(tickets, [*self._left_early, *procedure.register.present, *procedure.let_down])
-        outcome.notes += tuple(procedure.route.broken_constraints(task, outcome.power) if self.done else ())
-        outcome.quoted, outcome.served = outcome.prices(), np.where(unfinished, gained, outcome.served)
-        task = replace(task, fleet=replace(fleet, need=np.where(unfinished, gained, fleet.need)))
+        procedure, fleet = self._procedure, self._fleet()
+        task, tickets = Task(self._site, fleet, 0, self._site.grid.size, True), np.arange(len(fleet))
+        route = self._history.whole_route(procedure, self._nobody)
+        outcome, gained = procedure.outcome(task, tickets, route), procedure.register.gained(tickets)
+        off_plan = np.isin(tickets, [*self._history.off_plan, *procedure.register.present, *procedure.let_down])
+        gained = np.where(np.abs(gained - fleet.energy) <= 1e-11 * fleet.energy, fleet.energy, gained)
+        outcome.notes += tuple(
+            route.broken_constraints(task, outcome.power) if self.done and not self._history.overtaken else ()
+        )
+        outcome.quoted, outcome.served = outcome.prices(), np.where(off_plan, gained, outcome.served)
+        outcome.carried_cost, outcome.overtaken = self._history.carried_cost, self._history.overtaken
+        outcome.cost += outcome.carried_cost
+        task = replace(task, fleet=replace(fleet, need=np.where(off_plan, gained, fleet.need)))
         curve = procedure.curve.window(0, task.stop)
-        return with_warnings(procedure.route.schedule(task, outcome, curve, "Online"))
+        if outcome.overtaken:
+            checked = route.as_it_is(task, outcome, curve, "Online").verify().unchecked
+            outcome.notes += tuple(line for line in checked if line.endswith("under meters or changes"))
+        return with_warnings(route.schedule(task, outcome, curve, "Online"))
+
+    def _fleet(self) -> Fleet:
+        return self._nobody.join(*self._admitted)
+
+    def _by_vehicle(self, kw: Floats, name: str) -> pd.Series:
+        register = self._procedure.register
+        return pd.Series(kw, index=register.fleet(register.tickets()).labels, name=name)
+
+    def _ticket_present(self, label: Hashable) -> int:
+        if not isinstance(label, Hashable) or label not in self._tickets:
+            raise InputError(f"session {label} never arrived")
+        if (ticket := self._tickets[label]) not in self._procedure.register.present:
+            raise InputError(
+                f"session {label} has left; to keep a vehicle past its departure, update that before it passes"
+            )
+        return ticket
+
+    def _readings(self, metered_kw: Any) -> tuple[Ints, Floats]:
+        if not isinstance(metered_kw, Mapping | pd.Series):
+            raise InputError(f"metered_kw must map labels to kW, not be {type(metered_kw).__name__}")
+        readings = {}
+        for label, kw in metered_kw.items():
+            if not isinstance(kw, Real) or not np.isfinite(float(kw)):
+                raise InputError(
+                    f"the meter of session {label} shows {kw!r}; give a number, or leave it out to book its plan"
+                )
+            if kw or label not in self._tickets or self._tickets[label] in self._procedure.register.present:
+                readings[self._ticket_present(label)] = float(kw)
+        return np.array(list(readings), dtype=np.int64), np.array(list(readings.values()))
 
     def _require_open(self) -> None:
         if self.done:
@@ -177,38 +344,15 @@ class Operator:
     ) -> Fleet:
         self._require_open()
         now = self._procedure.now
-        arrives = np.array([float(now)]) if arrival is None else self._position(arrival, "arrival")
+        arrives = np.array([float(now)]) if arrival is None else position(self._site.grid, arrival, "arrival")
         if not now <= arrives[0] < now + 1:
             raise InputError(f"session {label}: arrival {arrival} is not in the current slot, {self.now}")
         return validation.build_fleet(
             self._site.grid,
             pd.Index([label], tupleize_cols=False),
             arrives,
-            self._position(departure, "departure"),
+            position(self._site.grid, departure, "departure"),
             columns | {"energy_kwh": energy_kwh},
             self._max_kw,
             self._procedure.allow_shortfall,
         )
-
-    def _position(self, time: Any, name: str) -> Floats:
-        grid = self._site.grid
-        if grid.start is None:
-            return validation.slot_numbers(time, name)[:1] - grid.first_label
-        stamp = validation.as_time(time, name)
-        if (stamp.tz is None) != (grid.start.tz is None):
-            raise InputError(f"{name} and the slots mix naive and zoned times; give both a time zone")
-        return grid.positions([stamp])
-
-
-def _site(base_load: Profile, step: pd.Timedelta, start: Any, end: Any) -> Site:
-    source = as_profile(base_load, "base_load")
-    if start is not None and end is not None:
-        span = pd.DataFrame({"arrival": [start], "departure": [end]}, index=["from start to end"])
-        grid = validation.grid_around(*validation.clock_times(span), step, span.index)
-    elif start is not None or end is not None:
-        raise InputError("give both start and end, or neither")
-    elif isinstance(source, pd.Series):
-        grid = grid_of_base_load(source, step)
-    else:
-        return counted_site(source, step / HOUR)
-    return Site(grid, grid.per_slot(source, "base_load"), source)

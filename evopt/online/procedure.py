@@ -3,17 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
 from evopt.arrays import Floats, Ints
+from evopt.errors import InfeasibleError
 from evopt.online import engine
 from evopt.online.expected_arrivals import ExpectedArrivals
 from evopt.online.forecast import Forecast, expectation_of
 from evopt.online.register import Register
-from evopt.problem.costs import Cost, curve_on
+from evopt.online.setting import Setting
+from evopt.problem.batteries import batteries_of
+from evopt.problem.costs import Cost
 from evopt.problem.limits import limit_names, refuse_dearer_export
-from evopt.problem.task import NEW, Fleet, Outcome, Task
+from evopt.problem.task import NEW, Fleet, Outcome, Site, Task
+from evopt.problem.terms import V2G, is_built_in
 from evopt.problem.validation import BATTERY, shortfall_error
 from evopt.results.schedule import Replans, Schedule
 from evopt.routes import Route
@@ -33,22 +38,42 @@ class Procedure:
         self, task: Task, cost: Cost | None, route: Route, forecast: Forecast | None, *, with_duals: bool = False
     ) -> None:
         """Starts on the task's site with nobody present; its sessions are not looked at."""
-        site, size = task.site, task.site.grid.size
-        self.route, self.allow_shortfall, self._with_duals = route, task.allow_shortfall, with_duals
-        self.expected = None if forecast is None else ExpectedArrivals(expectation_of(forecast), site.grid)
-        reach = size if self.expected is None else self.expected.reach
-        self.site = replace(site, base=site.grid.per_slot(site.source, "base_load", 0, reach), memo={})
-        self.curve = curve_on(cost, site.grid, reach)
-        refuse_dearer_export(self.curve.window(0, size), task, lambda: site.base, {})
+        self.allow_shortfall, self._with_duals, self.forecast = task.allow_shortfall, with_duals, forecast
+        self.expected = None if forecast is None else ExpectedArrivals(expectation_of(forecast), task.site.grid)
         self.register = Register(task.fleet.take(np.arange(0)))
-        self.load = site.base.copy()
-        self.slot_prices = self.curve.window(0, size).slope(self.load)
-        self.limit_prices = {name: np.zeros(size) for name in limit_names(route.terms)}
+        self.load, self.slot_prices, self.limit_prices = np.empty(0), np.empty(0), dict[str, Floats]()
         self.solver, self.error = route.name, 0.0
         self.notes: dict[str, None] = {}
-        self.let_down: set[int] = set()  # tickets whose promise an early departure has undone
-        self._disrupted = False
+        self.let_down: dict[int, str] = {}  # tickets that are to get less than they are owed, and why
+        self.disruption = ""  # what has changed since the last plan that was drawn
         self._replan: Replan | None = None
+        setting = Setting.of(task.site, cost, task.stop if self.expected is None else self.expected.reach)
+        refuse_dearer_export(setting.curve.window(0, task.stop), task, lambda: task.base, {})
+        self.adopt(setting, route)
+
+    def adopt(self, setting: Setting, route: Route) -> None:
+        """Plan on these from now on."""
+        now, grid = self.now, setting.site.grid
+        if self.expected is not None and self.expected.reach != len(setting.site.base) and self.forecast is not None:
+            learnt, self.expected = self.expected.state(), ExpectedArrivals(expectation_of(self.forecast), grid)
+            self.expected.restore(learnt)
+        self.setting, self.site, self.curve, self.route = setting, setting.site, setting.curve, route
+        self._has_own_terms, base = not all(map(is_built_in, route.terms)), setting.site.base[now : grid.size]
+        self.load = np.append(self.load[:now], base)
+        self.slot_prices = np.append(self.slot_prices[:now], self.curve.window(now, grid.size).slope(base))
+        for name in (*self.limit_prices, *limit_names(route.terms)):
+            self.limit_prices[name] = np.append(self.limit_prices.get(name, np.zeros(now))[:now], np.zeros(len(base)))
+
+    def plan_in_force(self) -> tuple[Replan | None, str, Site]:
+        """For `resume` to go back to, if a change is refused."""
+        return self._replan, self.disruption, self.site
+
+    def resume(self, held: tuple[Replan | None, str, Site]) -> None:
+        self._replan, self.disruption, self.site = held
+
+    def disrupt(self, cause: str, *, revised: bool = True) -> None:
+        self._replan, self.disruption = None, cause
+        self.site = replace(self.site, revised=self.site.revised or revised)
 
     @property
     def now(self) -> int:
@@ -56,24 +81,51 @@ class Procedure:
 
     def trial(self, newcomers: Fleet | None = None) -> Replan:
         """The plan from now for those present and `newcomers`. Changes nothing."""
-        now, register = self.now, self.register
-        tickets = register.tickets()
-        fleet, first_need = register.fleet(tickets), register.ledger.need[tickets]
+        tickets = self.register.tickets()
+        fleet = self.present(tickets)
+        try:
+            replan = self._planned(fleet, tickets, newcomers)
+        except InfeasibleError:
+            if not self.disruption or not (fleet.need < 0).any():
+                raise
+            # A battery that was filled for others, and can no longer pass that on, keeps it.
+            replan = self._planned(replace(fleet, need=np.maximum(fleet.need, 0.0)), tickets, newcomers)
+        if newcomers is not None and self.disruption and not self.allow_shortfall:
+            # A change excuses a shortfall for those already admitted, but not for whoever comes after it.
+            missing = newcomers.need - replan.outcome.served[len(tickets) :][: len(newcomers)]
+            if (short := missing > 0).any():
+                raise shortfall_error(newcomers.labels[short], missing[short], "the site's limits")
+        return replan
+
+    def present(self, tickets: Ints) -> Fleet:
+        """After a disruption each asks again for all that it is owed, as far as its own stay and limits allow."""
+        register, hours = self.register, self.site.grid.slot_hours
+        fleet = register.fleet(tickets)
+        if self.disruption:
+            stay = (fleet.departure - np.maximum(fleet.arrival, self.now)) * hours
+            batteries = batteries_of(fleet, any(isinstance(term, V2G) for term in self.route.terms))
+            lowest = np.maximum(-batteries.discharge_kw * stay, batteries.floor_kwh)
+            owed = np.where(fleet.rank == NEW, np.fmin(fleet.energy, fleet.room()), register.owed[tickets])
+            fleet = replace(fleet, need=np.clip(owed - fleet.delivered, lowest, fleet.max_kw * stay))
+        if self._has_own_terms:
+            fleet = replace(fleet, columns=fleet.columns | {"drawn_kwh": register.drawn(tickets) * hours})
+        return fleet
+
+    def _planned(self, fleet: Fleet, tickets: Ints, newcomers: Fleet | None) -> Replan:
+        now, first_need = self.now, self.register.ledger.need[tickets]
         if newcomers is not None:
             fleet, first_need = fleet.join(newcomers), np.append(first_need, newcomers.need)
-            tickets = np.append(tickets, register.enrolled + np.arange(len(newcomers)))
+            tickets = np.append(tickets, self.register.enrolled + np.arange(len(newcomers)))
         if self.expected is not None:
             expected = self.expected.after(now, fleet)
             fleet, first_need = fleet.join(expected), np.append(first_need, expected.need)
         stop = int(np.ceil(fleet.departure.max()))
-        task = Task(self.site, fleet, now, stop, self.allow_shortfall, self.load[:now], self._disrupted)
-        outcome = self.route.plan(task, self.curve.window(now, stop), first_need, with_duals=self._with_duals)
-        if newcomers is not None and self._disrupted and not self.allow_shortfall:
-            # A departure excuses a shortfall for those already admitted, but not for whoever comes after it.
-            missing = newcomers.need - outcome.served[len(tickets) - len(newcomers) : len(tickets)]
-            if (short := missing > 0).any():
-                raise shortfall_error(newcomers.labels[short], missing[short], "the site's limits")
-        return Replan(task, outcome, tickets)
+        task = Task(self.site, fleet, now, stop, self.allow_shortfall, self.load[:now], bool(self.disruption))
+        # Vehicles that arrived alike are planned as one, which meters and changes can make untrue.
+        first_need = fleet.need if self.site.revised else first_need
+        return Replan(
+            task, self.route.plan(task, self.curve.window(now, stop), first_need, with_duals=self._with_duals), tickets
+        )
 
     def admit(self, newcomers: Fleet) -> None:
         self._replan = self.trial(newcomers)
@@ -85,7 +137,7 @@ class Procedure:
         if self.register.ledger.arrival[ticket] >= self.now:
             self._settle(self.in_force(), np.flatnonzero(self.in_force().tickets == ticket))
         self.register.release(ticket)
-        self._replan, self._disrupted = None, True
+        self.disrupt("an early departure", revised=False)
 
     def in_force(self) -> Replan:
         if self._replan is None:
@@ -114,7 +166,7 @@ class Procedure:
                 # What the plan still holds for a vehicle is sure to be feasible; a subtraction might just miss it.
                 later = task.per_session(np.where(task.layout.slot >= until - task.start, outcome.gain, 0.0))
                 self.register.ledger.left[tickets] = later[replan.tickets.searchsorted(tickets)] * task.slot_hours
-        self.register.ledger.counts[engine.NOW], self._disrupted = until, False
+        self.register.ledger.counts[engine.NOW], self.disruption = until, ""
         if self.expected is not None:
             self._replan = None
 
@@ -123,24 +175,29 @@ class Procedure:
         quotes = self.register.quotes[: self.register.enrolled].copy()
         if (self.register.ledger.arrival[self.register.present] >= self.now).any():
             replan = self.in_force()
-            rows = np.flatnonzero(replan.task.fleet.rank == NEW)
+            rows = _arrivals(replan)
             quotes[replan.tickets[rows]] = _quoted(replan.outcome, rows)
         return quotes.T
 
-    def outcome(self, task: Task, ticket_of_row: Ints) -> Outcome:
-        """What has been drawn, laid out for `task`."""
+    def drawn(self, task: Task, ticket_of_row: Ints) -> Floats:
         ledger, pointer = self.register.ledger, task.pointer
-        power = ledger.power[
+        power: Floats = ledger.power[
             np.arange(pointer[-1]) + (ledger.pointer[ticket_of_row] - pointer[:-1]).repeat(np.diff(pointer))
         ]
+        return power
+
+    def outcome(self, task: Task, ticket_of_row: Ints, route: Route) -> Outcome:
+        """What has been drawn, laid out for `task`, and costed with the terms of `route`."""
+        power = self.drawn(task, ticket_of_row)
         served, low, high = self.quotes()[:, ticket_of_row]
         load = self.load.copy()
-        cost = task.slot_hours * self.curve.window(0, task.stop).total(load) + self.route.term_cost(
+        cost = task.slot_hours * self.curve.window(0, task.stop).total(load) + route.term_cost(
             task, power, self.register.gained(ticket_of_row)
         )
         outcome = Outcome(self.solver, power, load, served, low, high, self.slot_prices.copy(), cost, error=self.error)
         outcome.limit_prices = {name: prices.copy() for name, prices in self.limit_prices.items()}
-        outcome.notes, outcome.caveats = tuple(self.notes), tuple(self.route.troubles(task, power, self.now))
+        lost = dict.fromkeys(f"{cause} took away energy that had been promised" for cause in self.let_down.values())
+        outcome.notes, outcome.caveats = (*self.notes, *lost), tuple(route.troubles(task, power, self.now))
         return outcome
 
     def replay(self, fleet: Fleet) -> Iterator[Replan | None]:
@@ -177,6 +234,37 @@ class Procedure:
             )
         return self.route.schedule(task, outcome, self.curve.window(task.start, task.stop), "Re-planned")
 
+    def state(self) -> dict[str, Any]:
+        replan, names = (
+            self._replan,
+            ("load", "slot_prices", "limit_prices", "solver", "error", "notes", "let_down", "disruption"),
+        )
+        in_force = replan and [
+            replan.task.fleet,
+            replan.task.start,
+            replan.task.stop,
+            replan.task.disrupted,
+            replan.outcome,
+            replan.tickets,
+        ]
+        parts = {
+            "register": self.register.state(),
+            "expected": self.expected and self.expected.state(),
+            "replan": in_force,
+        }
+        return {name: getattr(self, name) for name in names} | parts
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.register.restore(state.pop("register"))
+        if (learnt := state.pop("expected")) and self.expected is not None:
+            self.expected.restore(learnt)
+        in_force = state.pop("replan")
+        vars(self).update(state)
+        if in_force:
+            fleet, start, stop, disrupted, outcome, tickets = in_force
+            task = Task(self.site, fleet, start, stop, self.allow_shortfall, self.load[:start], disrupted)
+            self._replan = Replan(task, outcome, tickets)
+
     def _entries(self, tickets: Ints) -> Ints:
         replan = self.in_force()
         return replan.task.pointer[replan.tickets.searchsorted(tickets)] + (self.now - replan.task.start)
@@ -189,17 +277,27 @@ class Procedure:
     def _commit(self, replan: Replan) -> None:
         """Fix what a plan gives each vehicle, as its first slot is drawn."""
         fleet, outcome, count = replan.task.fleet, replan.outcome, len(replan.tickets)
-        if len(new := np.flatnonzero(fleet.rank == NEW)):
+        if len(new := _arrivals(replan)):
             self._settle(replan, new)
-        if (cut := outcome.served[:count] < fleet.need[:count]).any():
-            self.register.promise(replan.tickets[cut], outcome.served[:count][cut])
-            if len(broken := replan.tickets[cut & (fleet.rank[:count] != NEW)]):
-                self.let_down.update(broken.tolist())
-                self.notes["an early departure took away energy that had been promised to others"] = None
+        register, tickets, served = self.register, replan.tickets, outcome.served[:count]
+        if self.disruption or (served < fleet.need[:count]).any():
+            changed = (served != fleet.need[:count]) | bool(self.disruption)
+            register.promise(tickets[changed], served[changed])
+            promised, asked = fleet.delivered[:count] + served, fleet.rank[:count] == NEW
+            register.owed[tickets[asked]], register.asking = promised[asked], set()
+            for ticket, lost in zip(tickets.tolist(), promised < register.owed[tickets] * (1 - 1e-9), strict=True):
+                if not lost:
+                    self.let_down.pop(ticket, None)
+                elif self.disruption:
+                    self.let_down.setdefault(ticket, self.disruption)
         self.error = max(self.error, outcome.error)
         if outcome.solver != self.route.name:
             self.solver = outcome.solver
         self.notes |= dict.fromkeys(_lasting_notes(outcome))
+
+
+def _arrivals(replan: Replan) -> Ints:
+    return np.flatnonzero(replan.task.fleet.arrival[: len(replan.tickets)] >= replan.task.start)
 
 
 def _quoted(outcome: Outcome, rows: Ints) -> Floats:

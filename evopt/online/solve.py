@@ -44,7 +44,7 @@ def solve_online(
         procedure = Procedure(task, cost, route, forecast)
         for _ in progress(procedure.replay(fleet), "online", task.stop):
             pass
-        outcome = procedure.outcome(task, np.argsort(arrival_order(fleet)))
+        outcome = procedure.outcome(task, np.argsort(arrival_order(fleet)), route)
         outcome.notes += tuple(route.broken_constraints(task, outcome.power))
         if outcome.caveats and not task.allow_shortfall:
             raise limit_error(outcome.caveats)

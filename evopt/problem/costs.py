@@ -174,8 +174,8 @@ Curve: TypeAlias = QuadraticCurve | SmoothCurve
 _SQUARE = QuadraticCurve(1.0, 0.0)
 
 
-def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
-    """The cost placed on the grid's slots, up to `stop`."""
+def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None, start: int = 0) -> Curve:
+    """The cost placed on the grid's slots from `start` to `stop`."""
     if cost is None:
         return _SQUARE
     if isinstance(cost, ConvexCost | Exponential):
@@ -183,11 +183,11 @@ def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None) -> Curve:
     if not isinstance(cost, Quadratic):
         raise InputError(f"cost must be a Quadratic, an Exponential or a ConvexCost, not {cost!r}")
     constant = isinstance(cost.b, float) and np.isfinite(cost.b)
-    buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", 0, stop)  # type: ignore[arg-type]
+    buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", start, stop)  # type: ignore[arg-type]
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)
-    sell = grid.per_slot(cost.sell, "sell", 0, stop)
-    dearer = (sell > buy) & (np.arange(len(sell)) < grid.size)
+    sell = grid.per_slot(cost.sell, "sell", start, stop)
+    dearer = (sell > buy) & (start + np.arange(len(sell)) < grid.size)
     return QuadraticCurve(
         cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None, dearer if dearer.any() else None
     )

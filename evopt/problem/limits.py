@@ -89,5 +89,6 @@ def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:
 def _placed(kw: Profile, name: str, task: Task) -> Floats:
     """A limit holds throughout a slot, so a finer series counts by its lowest value."""
     site = task.site
-    whole = site.remembered(id(kw), lambda: site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True))
+    # Holding `kw` keeps its id from being reused.
+    _, whole = site.remembered(id(kw), lambda: (kw, site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True)))
     return site.grid.covered(whole[task.start : task.stop], name, task.start, finite=False)

@@ -29,6 +29,7 @@ class Site:
     base: Floats
     source: Profile  # the base load as given, which may reach past the grid
     open_ended: bool = False  # the grid ends with the last departure, which is not known online
+    revised: bool = False  # its data changed during a run, so a limit that they break is a fact, not an error
     memo: dict[Hashable, Any] | None = None  # what the re-plans of one online run share
 
     def remembered(self, key: Hashable, compute: Callable[[], Value]) -> Value:
@@ -82,12 +83,15 @@ class Fleet:
         except InputError:
             return None
 
+    def room(self) -> Floats:
+        """What each battery could take on arrival; NaN where that is not known."""
+        return np.asarray(self.column("capacity_kwh") - self.column("initial_kwh"))
+
     def capped(self, high: Floats) -> Floats:
         """`high`, made infinite where the need fills the battery and so no further kWh can be had."""
         if "capacity_kwh" not in self.columns:
             return high
-        room = self.columns["capacity_kwh"] - self.column("initial_kwh")
-        return np.where(self.delivered + self.need >= room * (1 - 1e-11), np.inf, high)
+        return np.where(self.delivered + self.need >= self.room() * (1 - 1e-11), np.inf, high)
 
     def take(self, rows: NDArray[Any], **changed: NDArray[Any]) -> "Fleet":
         return Fleet(
@@ -141,7 +145,7 @@ class Task:
     stop: int
     allow_shortfall: bool
     past_load: Floats = field(default_factory=lambda: np.empty(0))
-    disrupted: bool = False  # a vehicle has just left early, so the last plan may no longer be possible
+    disrupted: bool = False  # something has just changed, so the last plan may no longer be possible
 
     @property
     def base(self) -> Floats:
@@ -189,12 +193,21 @@ class Task:
 
     def excuses_limits(self) -> bool:
         """Whether a limit may give way with a note. A forecast looks at slots that the run may never reach."""
-        return self.allow_shortfall or self.disrupted or bool((self.fleet.rank == EXPECTED).any())
+        return self.allow_shortfall or self.disrupted or self.site.revised or bool((self.fleet.rank == EXPECTED).any())
 
     def settled_peak(self) -> float:
         """The highest load outside the task's slots that no later decision or arrival can undo."""
         later = self.site.base[self.stop : 0 if self.site.open_ended else self.site.grid.size]
         return float(max(self.past_load.max(initial=-np.inf), later.max(initial=-np.inf)))
+
+
+@dataclass(frozen=True, eq=False)
+class Stray:
+    """Power that someone placed outside a stay."""
+
+    session: Ints
+    slot: Ints
+    kw: Floats
 
 
 @dataclass(slots=True, eq=False)
@@ -217,6 +230,9 @@ class Outcome:
     proven: bool = True
     solver_seconds: float = np.nan  # inside the solver, as it reports them, for the main solve
     error: float = 0.0  # the worst optimality condition of a solver's answer, in its normalised model
+    stray: Stray | None = None
+    carried_cost: float = 0.0  # what past slots cost more under a cost or terms that have since been replaced
+    overtaken: bool = False  # by meters or changes, so that the past may break what holds now
     quoted: Floats | None = None  # prices fixed before `served` was known
 
     @classmethod

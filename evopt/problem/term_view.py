@@ -1,10 +1,14 @@
 """What a term may read, whether it is building a model or checking a result."""
 
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints, as_floats
+from evopt.errors import InputError
 from evopt.problem.scenario import session_table
 from evopt.problem.slots import Profile
 from evopt.problem.task import EXPECTED, Task
@@ -26,6 +30,8 @@ class TermView:
         min_kw, max_kw: For each entry, the bounds on its power. A term may change them.
     """
 
+    power: Any
+
     def __init__(self, task: Task) -> None:
         self._task = task
         self.slot_hours = task.slot_hours
@@ -45,14 +51,50 @@ class TermView:
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
-        """The sessions' columns, with `delivered_kwh` so far and whether each is only `expected`."""
-        fleet = self._task.fleet
-        return session_table(self._task).assign(delivered_kwh=fleet.delivered, expected=fleet.rank == EXPECTED)
+        """The sessions' columns, with `drawn_kwh` and `delivered_kwh` so far, and whether each is only `expected`."""
+        fleet, drawn = self._task.fleet, self._task.fleet.column("drawn_kwh")
+        so_far = {"delivered_kwh": fleet.delivered, "drawn_kwh": np.where(pd.isna(drawn), fleet.delivered, drawn)}
+        return session_table(self._task).assign(**so_far, expected=fleet.rank == EXPECTED)
 
-    def column(self, name: str) -> Floats:
-        """A numeric column of `sessions` for each entry; NaN where it is not given."""
-        values = self.sessions[name] if name in self.sessions else self._task.fleet.column(name)
-        return as_floats(pd.Series(values), name)[self.session]
+    def column(self, name: str) -> NDArray[Any]:
+        """A column of `sessions` for each entry, as floats if it holds numbers; NaN where it is not given."""
+        own = name in self._task.fleet.columns and name not in ("drawn_kwh", "delivered_kwh", "expected")
+        values = pd.Series(self.sessions[name] if not own and name in self.sessions else self._task.fleet.column(name))
+        try:
+            return as_floats(values, name)[self.session]
+        except InputError:
+            return np.asarray(values.to_numpy(dtype=object, na_value=np.nan)[self.session])
+
+    def load_of(self, chosen: Any = None, /, **columns: Any) -> Any:
+        """kW by slot of the sessions that a mask over `sessions` marks, or of those like `feeder="A"`.
+
+        A column's value may be a list, of which any will do.
+        """
+        from evopt.problem.incidence import summing  # SciPy is slow to import
+
+        count = len(self._task.fleet)
+        mask = np.ones(count, dtype=bool) if chosen is None else np.array(chosen)
+        if mask.shape != (count,) or mask.dtype != bool:
+            raise InputError(
+                f"load_of takes True or False for each of the {count} sessions, or columns as in feeder='A'"
+            )
+        for name, wanted in columns.items():
+            values = self.sessions[name] if name in self.sessions else pd.Series(np.full(count, np.nan))
+            mask &= values.isin(wanted if isinstance(wanted, list | set) else [wanted]).to_numpy()
+        return summing(self.slot, len(self.base_load), mask[self.session]) @ self.power
+
+    def per_session(self, by_entry: Any) -> Any:
+        """The sum over each session's entries."""
+        from evopt.problem.incidence import summing
+
+        return summing(self.session, len(self._task.fleet)) @ by_entry
+
+    @cached_property
+    def charged_kwh(self) -> Any:
+        """For each entry, what its session has drawn from its arrival to the end of that slot."""
+        from evopt.problem.incidence import running_sums
+
+        return self.column("drawn_kwh") + (self.slot_hours * running_sums(self._task.pointer)) @ self.power
 
     def per_slot(self, values: Profile, name: str = "a term's series") -> Floats:
         """A number, one value per slot of the whole run, or a time series, on `slots`."""

@@ -81,14 +81,19 @@ def as_time(value: Any, name: str) -> pd.Timestamp:
 
 def grid_around(arrival: pd.DatetimeIndex, departure: pd.DatetimeIndex, step: pd.Timedelta, labels: pd.Index) -> Grid:
     first, last = arrival.min(), departure.max()
-    if last.year - first.year > MAX_YEARS or (last - first) / step > MAX_SLOTS:
+    if last.year - first.year <= MAX_YEARS and (slots := (last - first) / step) > MAX_SLOTS:
+        raise InputError(
+            f"a slot of {step.total_seconds():g} s is too short: it makes {slots:,.0f} slots from {first:%Y-%m-%d} to "
+            f"{last:%Y-%m-%d}, past the limit of {MAX_SLOTS:,}; "
+            "use a longer slot (--slot) or a shorter period (--from, --to)"
+        )
+    if last.year - first.year > MAX_YEARS:
         middle = arrival.sort_values()[len(arrival) // 2]
         early = middle.year - first.year >= last.year - middle.year
         row, moment = (arrival.argmin(), first) if early else (departure.argmax(), last)
         raise InputError(
             f"session {labels[row]} at {moment} stretches the grid from {first:%Y-%m-%d} to {last:%Y-%m-%d}, "
-            f"past the limit of {MAX_YEARS} years or {MAX_SLOTS:,} slots; "
-            "correct that row, keep a shorter period (--from, --to) or use a longer slot"
+            f"past the limit of {MAX_YEARS} years; correct that row, or keep a shorter period (--from, --to)"
         )
     if first.year < 1700 or last.year > 2250:
         raise InputError(f"session {labels[0]} lies outside the years 1700 to 2250; correct the dates")
@@ -121,8 +126,8 @@ def build_fleet(
     stay = departure - arrival
     if stay.sum() > MAX_PLUGGED_SLOTS:
         raise InputError(
-            f"the stays cover {stay.sum():,.0f} slots in all, past the limit of {MAX_PLUGGED_SLOTS:,}; "
-            f"session {labels[stay.argmax()]} is the longest; use a longer slot or a shorter period"
+            f"a slot of {3600 * grid.slot_hours:g} s is too short: the stays cover {stay.sum():,.0f} slots in all, "
+            f"past the limit of {MAX_PLUGGED_SLOTS:,}; use a longer slot (--slot) or a shorter period (--from, --to)"
         )
 
     known = ("energy_kwh", "max_kw", *BATTERY)

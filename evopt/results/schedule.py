@@ -1,8 +1,8 @@
 """The result of every route."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,11 @@ import pandas as pd
 from evopt.arrays import Floats, as_number
 from evopt.display import Summarised, number
 from evopt.errors import EvoptWarning, InputError
-from evopt.problem.costs import Curve
 from evopt.problem.scenario import describe_slots, session_table
-from evopt.problem.task import ACCURATE, Outcome, Task
-from evopt.problem.terms import Term
+from evopt.problem.task import ACCURATE
 from evopt.results import verification
-from evopt.results.audit import Check
+from evopt.results.duals import labelled_dual
+from evopt.results.result import Result
 from evopt.results.views import change
 
 if TYPE_CHECKING:
@@ -38,19 +37,6 @@ _VIEWS = (
     "price_range",
     "shortfall",
 )
-
-
-@dataclass(slots=True, eq=False)
-class Result:
-    """What a `Schedule` shows, as bare arrays, with what it takes to verify or replay it."""
-
-    task: Task
-    outcome: Outcome
-    curve: Curve
-    terms: Sequence[Term]
-    check_as_applied: Check
-    kind: str = "Offline"
-    replay: Callable[[], Replans] | None = None
 
 
 class Schedule(Summarised):
@@ -99,7 +85,9 @@ class Schedule(Summarised):
         from scipy.sparse import csr_array
 
         layout, shape = self._task.layout, (len(self._task.fleet), len(self._outcome.load))
-        return csr_array((self._outcome.power, layout.slot, layout.pointer), shape=shape, copy=True)
+        matrix = csr_array((self._outcome.power, layout.slot, layout.pointer), shape=shape, copy=True)
+        stray = self._outcome.stray
+        return matrix if stray is None else matrix + csr_array((stray.kw, (stray.session, stray.slot)), shape=shape)
 
     @cached_property
     def power(self) -> pd.DataFrame:
@@ -136,11 +124,21 @@ class Schedule(Summarised):
         """
         return {name: values.copy() for name, values in (self._outcome.duals or {}).items()}
 
+    def dual(self, name: str, by: str | None = None) -> pd.Series:
+        """One of `duals`, labelled `by` "slot", "session" or "entry", which its length usually tells.
+
+        For an online run, a slot's comes from the plan then in force, and a session's from its arrival's.
+        """
+        if self._result.replay is None:
+            return labelled_dual(name, by, [self._result])
+        return labelled_dual(name, by, [result_of(plan) for _, plan in self.replans()], self._result)
+
     def replans(self) -> Replans:
         """Replay an online run, yielding each re-plan's slot and its `Schedule` from that slot to the end."""
         if self._result.replay is None:
-            raise InputError("only the result of solve_online has re-plans")
-        return self._result.replay()
+            raise InputError("only the result of solve_online has re-plans, and they are not saved with it")
+        replans: Replans = self._result.replay()
+        return replans
 
     def verify(self, tolerance: float = 1e-6) -> verification.Verification:
         """Recompute feasibility, cost, optimality and prices from the numbers this schedule shows."""

@@ -16,6 +16,8 @@ from evopt.results.cheapest_slots import merit_order
 from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, size_of
 from evopt.results.term_checks import check_built_in, check_limits
 
+_ACCOUNTS = ("energy", "total load", "shortfall", "cost")  # these hold whatever was drawn
+
 
 @dataclass(frozen=True, repr=False)
 class Verification(Summarised):
@@ -56,23 +58,30 @@ def verify(
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
     _, audit.price, money = magnitudes(task, curve, claim.power, None if audit.duals is None else claim.slot_prices)
-    audit.cost = task.slot_hours * curve.total(audit.total_load)
+    audit.cost = task.slot_hours * curve.total(audit.total_load) + claim.carried_cost
     for term in terms:
         term.check(audit)
     check_limits(audit, inspection, task)
 
-    _check_feasibility(audit, task, claim, bool(terms))
+    if claim.stray is not None:
+        audit.require("power outside stays", np.abs(claim.stray.kw), _energy_size(audit, task) / task.slot_hours)
+        audit.cost, audit.total_load = np.nan, claim.load
+    _check_feasibility(audit, task, claim, bool(terms) or claim.solver == "none")
     if not np.isnan(audit.cost):
         audit.require("cost", abs(claim.cost - audit.cost), max(money, abs(audit.cost)))
     if audit.duals is None:
-        reason = "each of its replans() can be verified" if not optimal else "see the notes and terms"
+        reason = "see the notes and terms" if optimal else "each of its replans() can be verified"
+        reason = "it claims none" if claim.solver == "none" else reason
         audit.skip(f"optimality and prices ({reason})")
     else:
         _check_optimality(audit, inspection, task, curve, claim, audit.duals, smooth)
+    if claim.overtaken:
+        for name in [name for name, size in inspection.residuals.items() if size > tolerance and name not in _ACCOUNTS]:
+            audit.skip(f"{name}, passed by {inspection.residuals.pop(name):.2g} of its size under meters or changes")
     return Verification(inspection.residuals, tuple(inspection.unchecked), tolerance)
 
 
-def _check_feasibility(audit: Audit, task: Task, claim: Outcome, has_terms: bool) -> None:
+def _check_feasibility(audit: Audit, task: Task, claim: Outcome, may_fall_short: bool) -> None:
     need, hours, energy = task.fleet.need, task.slot_hours, _energy_size(audit, task)
     if np.isnan(audit.gain).any() and not np.isnan(claim.power).any():
         audit.skip("the energy delivered, as a term's losses have variables of their own")
@@ -82,7 +91,7 @@ def _check_feasibility(audit: Audit, task: Task, claim: Outcome, has_terms: bool
     audit.require("power bounds", outside, energy / hours)
     audit.require("total load", abs(claim.load - audit.total_load), audit.kw)
     missing = need - claim.served
-    if has_terms and task.allow_shortfall and (missing > 0).any():
+    if may_fall_short and task.allow_shortfall and (missing > 0).any():
         audit.skip("that the shortfall is the least possible and fairly shared")
         missing = np.minimum(missing, 0)
     audit.require("shortfall", abs(missing), energy)

@@ -1,37 +1,34 @@
 """Many runs as one table."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from evopt.display import progress
 from evopt.errors import EvoptWarning, InputError, listing
-from evopt.offline import solve_offline
 from evopt.online.forecast import Forecast, expectation_of
-from evopt.online.plug_and_charge import plug_and_charge
-from evopt.online.solve import solve_online
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.terms import GroupLimit, SiteLimit, Term
-from evopt.results.schedule import Schedule, result_of
+from evopt.results.schedule import result_of
 from evopt.studies.comparison import figures_of
 from evopt.studies.days import forecast_for, split_by_day
 from evopt.studies.fingerprint import fingerprint
+from evopt.studies.methods import POLICIES, Policy, run_policy
 from evopt.studies.saved_rows import Journal
 from evopt.studies.workers import on_dask, on_processes
 
-Policy = Callable[..., Schedule]
 Row = dict[str, Any]
 
-POLICIES = ("uncontrolled", "online", "forecast", "offline")
 _MEASURES = ["sessions", "energy_kwh", "cost", "peak_kw", "shortfall_kwh", "mean_price", "seconds"]
 _TEXTS = ["ran", "notes", "error"]
 
@@ -40,7 +37,7 @@ _TEXTS = ["ran", "notes", "error"]
 class _Case:
     names: Row
     scenario: Scenario
-    policy: str | Policy
+    policy: Policy
     forecast: Forecast | None
     cost: Cost | None
     terms: Sequence[Term]
@@ -58,11 +55,11 @@ class _Case:
 
 def sweep(
     scenarios: Mapping[Hashable, Scenario] | Sequence[Scenario] | Scenario,
-    policies: Sequence[str] | Mapping[str, str | Policy] = ("uncontrolled", "online", "offline"),
+    policies: Sequence[str] | Mapping[str, Policy] = ("uncontrolled", "online", "offline"),
     solvers: Sequence[str] = ("auto",),
     *,
-    cost: Cost | None = None,
-    terms: Sequence[Term] = (),
+    cost: Cost | Mapping[Hashable, Cost] | None = None,
+    terms: Sequence[Term] | Mapping[Hashable, Sequence[Term]] = (),
     by_day: bool = False,
     jobs: int = -1,
     dask: Any = None,
@@ -70,15 +67,16 @@ def sweep(
 ) -> pd.DataFrame:
     """Run every scenario under every policy and solver, and return one row for each.
 
-    A policy is "uncontrolled", "online", "forecast" or "offline", or in a mapping any function called like
-    `solve_online`. `by_day` splits each scenario by day of arrival. `jobs` is the number of processes, -1 for
+    A policy is "uncontrolled", "online", "forecast", "offline" or a rule of `simulate`, or in a mapping a function of
+    `state`, or of a scenario. `cost` and `terms` may map labels to alternatives.
+    `by_day` splits each scenario by day of arrival. `jobs` is the number of processes, -1 for
     one per core; `dask` is a Client or scheduler address to use instead. Rows are added to the file `save` as
     they finish, and those already there are not run again. A case that fails has its message under `error`.
     """
     if not isinstance(jobs, int) or jobs == 0:
         raise InputError(f"jobs must be a number of processes, or -1 for one per core, not {jobs!r}")
     journal = None if save is None else Journal(Path(save))
-    terms = tuple(terms) if isinstance(terms, Iterator) else terms
+    terms = cast(Any, tuple(terms) if isinstance(terms, Iterator) else terms)
     solvers = [solvers] if isinstance(solvers, str) else list(solvers)
     cases = list(_cases(_labelled(scenarios), _named(policies), solvers, cost, terms, by_day))
     keys, saved = ([], {}) if journal is None else ([case.key() for case in cases], journal.rows)
@@ -89,8 +87,11 @@ def sweep(
         rows[n] = row = row or _failure("the worker process died")
         if journal is not None:
             journal.add(keys[n], {name: str(value) for name, value in cases[n].names.items()} | row)
-    columns = ["scenario", *["day"] * by_day, "policy", "solver", *_MEASURES, *_TEXTS]
-    return pd.DataFrame([rows[n] | case.names for n, case in enumerate(cases)], columns=columns)
+    axes = [name for name, given in (("cost_label", cost), ("terms_label", terms)) if isinstance(given, Mapping)]
+    columns = ["scenario", *["day"] * by_day, *axes, "policy", "solver", *_MEASURES, *_TEXTS]
+    table = pd.DataFrame([rows[n] | case.names for n, case in enumerate(cases)], columns=columns)
+    table.insert(columns.index("cost"), "delivered_kwh", table["energy_kwh"] - table["shortfall_kwh"])
+    return table
 
 
 def _labelled(scenarios: Any) -> Mapping[Hashable, Scenario]:
@@ -99,58 +100,59 @@ def _labelled(scenarios: Any) -> Mapping[Hashable, Scenario]:
     return dict(enumerate(scenarios if isinstance(scenarios, Sequence) else [scenarios]))
 
 
-def _named(policies: Any) -> Mapping[str, str | Policy]:
+def _named(policies: Any) -> Mapping[str, Policy]:
     if not isinstance(policies, Mapping):
         policies = {name: name for name in ([policies] if isinstance(policies, str) else policies)}
     for name, policy in policies.items():
         if not isinstance(name, str) or not (callable(policy) or policy in POLICIES):
-            raise InputError(f"policy {policy!r} is unknown; use {listing(POLICIES)}, or map a name to a function")
+            raise InputError(f"policy {policy!r} is unknown; use {listing(POLICIES, 9)}, or map a name to a function")
     return policies  # type: ignore[no-any-return]
 
 
 def _cases(
     scenarios: Mapping[Hashable, Scenario],
-    policies: Mapping[str, str | Policy],
+    policies: Mapping[str, Policy],
     solvers: list[str],
-    cost: Cost | None,
-    terms: Sequence[Term],
+    cost: Any,
+    terms: Any,
     by_day: bool,
 ) -> Iterator[_Case]:
+    costs, sets = (given if isinstance(given, Mapping) else {None: given} for given in (cost, terms))
     for label, whole in scenarios.items():
         task_of(whole)  # refuses what is not a Scenario before anything runs
         days = split_by_day(whole) if by_day else {None: whole}
-        for day, scenario in days.items():
-            for name, policy in policies.items():
-                forecast = None
-                if policy == "forecast":
-                    forecast = forecast_for(day, days) if by_day else Forecast.learning()
-                for solver in solvers:
-                    names = {"scenario": label, "day": day, "policy": name, "solver": solver}
-                    yield _Case(names, scenario, policy, forecast, cost, terms)
+        for (day, scenario), cost_label, terms_label, (name, policy) in product(
+            days.items(), costs, sets, policies.items()
+        ):
+            forecast = None
+            if policy == "forecast":
+                forecast = forecast_for(day, days) if by_day else Forecast.learning()
+            for solver in solvers:
+                names = {"scenario": label, "day": day, "policy": name, "solver": solver}
+                names |= {
+                    axis: own
+                    for axis, own in (("cost_label", cost_label), ("terms_label", terms_label))
+                    if own is not None
+                }
+                yield _Case(names, scenario, policy, forecast, costs[cost_label], sets[terms_label])
 
 
 @cache
-def _load_kernels(terms: bool, forecast: bool) -> None:
+def _load_kernels(policy: str, terms: bool) -> None:
     """So that the first case of each process is not timed with the loading."""
     scenario = Scenario.from_arrays([0], [1], [1], [0])
-    limits, expected = [SiteLimit(1)] * terms, Forecast.from_scenarios([scenario]) if forecast else None
-    solve_offline(scenario, terms=limits), solve_online(scenario, terms=limits, forecast=expected)
+    forecast = Forecast.from_scenarios([scenario]) if policy == "forecast" else None
+    run_policy(policy, scenario, None, "auto", [SiteLimit(1)] * terms, forecast)
 
 
 def _run(number: int, case: _Case) -> tuple[int, Row]:
-    _load_kernels(bool(case.terms) or getattr(case.cost, "sell", None) is not None, case.forecast is not None)
+    policy = case.policy if isinstance(case.policy, str) else "offline"
+    _load_kernels(policy, bool(case.terms) or getattr(case.cost, "sell", None) is not None)
     solver, started = case.names["solver"], perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EvoptWarning)  # they are the schedule's notes, kept in the row
-            if callable(case.policy):
-                schedule = case.policy(case.scenario, cost=case.cost, solver=solver, terms=case.terms)
-            elif case.policy == "uncontrolled":
-                schedule = plug_and_charge(case.scenario, case.cost, case.terms)
-            elif case.policy == "offline":
-                schedule = solve_offline(case.scenario, case.cost, solver, case.terms)
-            else:
-                schedule = solve_online(case.scenario, case.cost, solver, case.terms, case.forecast)
+            schedule = run_policy(case.policy, case.scenario, case.cost, solver, case.terms, case.forecast)
         seconds, fleet, row = perf_counter() - started, result_of(schedule).task.fleet, figures_of(schedule)
     except Exception as error:
         return number, _failure(f"{type(error).__name__}: {error}")

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 from evopt.cli import main
-from evopt.io.output import write_atomically, write_table
-from evopt.studies.comparison import FILES
+from evopt.files import write_atomically
+from evopt.io.output import write_table
+from evopt.studies.output_folder import FILES
 
 
 @pytest.fixture(autouse=True)
@@ -111,7 +112,11 @@ def test_errors_take_one_line(capsys, command, message):
 
 def test_demo_credits_its_data(capsys):
     assert main(["demo"]) == 0
-    assert "ACN-Data" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "ACN-Data" in printed and "1,251,144" in printed
+    bills = [[float(cell.replace(",", "")) for cell in line.split()[-3:]] for line in printed.splitlines()[-5:-1]]
+    assert [abs(energy + demand - total) <= 1 for energy, demand, total in bills] == [True] * 4
+    assert min(total for *_, total in bills) == bills[-1][-1]
 
 
 def test_check(capsys):
@@ -161,3 +166,67 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_only_text_is_escaped(tmp_path):
     write_table(pd.DataFrame({"@name": ["-x", "plain"], "kw": [-1.5, 2]}), tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text().split() == ["'@name,kw", "'-x,-1.5", "plain,2.0"]
+
+
+def test_policies_can_be_chosen_and_less_energy_is_never_cheaper(tmp_path, capsys):
+    alone = summary(capsys, "--policy", "offline", "--out", "out")
+    assert (alone["offline"]["cost"], "online" in alone) == (16, False)
+    assert pd.read_csv("out/prices.csv")["offline_bill"].tolist() == [16, 16]
+    assert (
+        main(
+            [
+                "run",
+                "day.csv",
+                "--slot",
+                "1h",
+                "--site-limit",
+                "2",
+                "--policy",
+                "llf",
+                "--policy",
+                "online",
+                "--policy",
+                "offline",
+            ]
+        )
+        == 0
+    )
+    header, llf, online = (line.split("   ") for line in capsys.readouterr().out.split("\n\n")[2].splitlines()[:3])
+    assert [cell.strip() for cell in header if cell.strip()][:2] == ["delivered kWh", "cost"]
+    assert "+0.0%" in "".join(llf) and "less energy" in "".join(online)
+
+
+def test_the_reading_is_printed_before_the_solve(monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("evopt.studies.comparison.run_policy", interrupt)
+    assert main(["run", "day.csv"]) == 130
+    assert "Read day.csv" in capsys.readouterr().out
+
+
+def test_the_notes_name_every_part_of_the_cost_and_count_infinite_prices(capsys):
+    flags = "--tariff 0.2 --sell 0.1 --demand-charge 9 --demand-period month"
+    flags += " --v2g --wear 0.03 --max-kw 4 --site-limit 0"
+    notes = " ".join(summary(capsys, *flags.split(), "--max-discharge-kw", "0")["notes"])
+    for part in (
+        "tariff",
+        "sell price",
+        "9 per kW of each month's peak",
+        "0.03 of wear",
+        "2 sessions have an infinite price",
+    ):
+        assert part in notes
+
+
+def test_a_grid_that_is_too_fine_blames_the_slot(tmp_path, capsys):
+    (tmp_path / "day.csv").write_text("arrival,departure,energy_kwh\n2025-01-02 08:00,2025-06-02 12:00,4\n")
+    assert main(["run", "day.csv", "--slot", "1s"]) == 2
+    assert "error: a slot of 1 s is too short" in capsys.readouterr().err
+
+
+def test_long_tables_are_written_as_short_ones_are(tmp_path):
+    times = pd.date_range("2025-10-26", periods=1_500, freq="15min", tz="Europe/Paris")
+    table = pd.DataFrame({"slot": times, "kw": [0.1 + 0.2, float("nan"), float("inf")] * 500})
+    write_table(table, tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == table.to_csv(index=False)

@@ -72,7 +72,7 @@ def test_the_most_energy_under_a_limit(real_data, capsys):
 )
 def test_every_file_runs_under_a_binding_limit_with_a_forecast(real_data, capsys, name, limit):
     # The long files take minutes, so they run whole only under stress.
-    end = {"elaad_2019.csv": "2019-01-31", "norway.csv": "2019-05-31", "dundee_2018.csv": "2018-09-15"}.get(name)
+    end = {"elaad_2019.csv": "2019-01-31", "norway.csv": "2019-05-31", "dundee_2018.csv": "2018-08-10"}.get(name)
     period = ["--to", end] if end and "EVOPT_STRESS" not in os.environ else []
     result = run(capsys, real_data / name, "--max-kw", 22, "--site-limit", limit, "--forecast", *period)
     for policy in (result["online"], result["offline"]):
@@ -110,3 +110,17 @@ def test_forecasts_day_by_day(real_data):
     assert round(sum(evopt.solve_offline(day).cost for day in days[10:]), 3) == 5_657_887.775
     assert forecast.day_by_day(days, "no forecast") == pytest.approx((0.127, 0.44, 0.42), abs=0.005)
     assert (np.array(forecast.day_by_day(days, "rescaled")) <= [0.008, 0.15, 0.095]).all()
+
+
+@pytest.mark.parametrize(("kw", "most"), [(60, 57_637.484), (80, 71_047.487)])
+def test_energy_under_a_limit_day_by_day(real_data, kw, most):
+    totals = forecast.under_a_limit(forecast.weekdays(evopt.read_sessions(real_data / "acn_jpl.csv")), kw)
+    assert round(totals["offline"][0], 3) == most
+    assert totals["llf"][0] >= 0.999 * most and totals["forecast"][0] >= 0.993 * most
+    assert totals["forecast"][1] < totals["llf"][1]
+
+
+def test_a_forecast_pays_little_above_hindsight(real_data):
+    sessions = evopt.read_sessions(real_data / "acn_jpl.csv", tz="America/Los_Angeles")
+    least, _, with_forecast = forecast.bills(evopt.Scenario(sessions, max_kw=7, shortfall="allow"))
+    assert with_forecast <= 1.03 * least

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import evopt
-from benchmarks.families import EVERYDAY, HOSTILE, Size, instance
 from evopt import Quadratic, solve_offline, solve_online
+from evopt.studies.benchmark.instances import EVERYDAY, HOSTILE, Size, instance
 from tests.helpers import KINDS, ROUTES, assert_close, one_sided_derivatives, plain_cvxpy, random_case
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import evopt
-from benchmarks.families import EVERYDAY, SITES, Size, instance
 from evopt import V2G, DemandCharge, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
+from evopt.studies.benchmark.instances import EVERYDAY, SITES, Size, instance
 from tests.helpers import KINDS, assert_close, one_sided_derivatives
 from tests.mixes import plain_optimum, plain_shortfall, random_site
 from tests.online.test_procedure import replay

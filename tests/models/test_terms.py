@@ -186,7 +186,6 @@ def test_online_a_term_sees_the_clock_and_the_past():
     [
         lambda plan: plan.add_cost(-cp.sum_squares(plan.power)),
         lambda plan: plan.add_constraint("floor", cp.abs(plan.power) >= 1),
-        lambda plan: plan.add_constraint("switch", plan.power <= 9 * cp.Variable(boolean=True)),
     ],
 )
 def test_a_non_convex_term_is_refused_by_name(apply):

@@ -8,8 +8,8 @@ import numpy as np
 
 import evopt
 from evopt.arrays import Floats
-from evopt.cli.commands import DEMO_SESSIONS
 from evopt.problem.scenario import task_of
+from evopt.studies.workplace import DEMO_SESSIONS
 
 EVERYDAY = ("office", "public", "mixed")
 HOSTILE = ("chain", "ties", "unequal")

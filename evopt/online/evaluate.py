@@ -1,0 +1,74 @@
+"""Anyone's powers as a `Schedule`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evopt import routes
+from evopt.arrays import Floats
+from evopt.errors import InputError
+from evopt.problem.costs import Cost, Curve, curve_on
+from evopt.problem.limits import limit_names, refuse_dearer_export
+from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.task import Outcome, Stray, Task
+from evopt.problem.term_notes import require_columns
+from evopt.problem.terms import Term
+from evopt.results.schedule import Schedule, with_warnings
+
+
+def evaluate(scenario: Scenario, power: Any, cost: Cost | None = None, terms: Sequence[Term] = ()) -> Schedule:
+    """Score a dense or sparse array of kW, sessions × slots. It has no prices.
+
+    Nothing is corrected: an infeasible array is returned with a note, and fails `verify()`.
+    """
+    task = task_of(scenario)
+    curve = curve_on(cost, task.site.grid)
+    return with_warnings(scored(task, curve, routes.choose(curve, terms, "auto", {}), *_by_entry(task, power)))
+
+
+def scored(
+    task: Task, curve: Curve, route: routes.Route, power: Floats, stray: Stray | None = None, kind: str = "Given"
+) -> Schedule:
+    require_columns(route.terms, task)
+    base = task.base if stray is None else task.base + np.bincount(stray.slot, stray.kw, len(task.base))
+    loaded = replace(task, site=replace(task.site, base=base))
+    load, need, gain = loaded.total_load(power), task.fleet.need, route.gain(task, power)
+    refuse_dearer_export(curve, task, lambda: load, {})
+    served = task.per_session(np.where(np.isnan(gain), power, gain)) * task.slot_hours
+    served = np.where(np.abs(served - need) > 1e-12 * need, served, need)
+    total = task.slot_hours * curve.total(load) + route.term_cost(loaded, power)
+    unpriced = np.full(len(need), np.nan)
+    outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total, stray=stray)
+    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in limit_names(route.terms)}
+    checked = route.schedule(task, replace(outcome), curve, kind).verify()
+    if broken := [f"{name} ({size:.2g})" for name, size in checked.residuals.items() if size > checked.tolerance]:
+        outcome.notes = (f"the powers are infeasible, by these relative amounts: {', '.join(broken)}",)
+    return route.schedule(task, outcome, curve, kind)
+
+
+def _by_entry(task: Task, power: Any) -> tuple[Floats, Stray | None]:
+    from scipy import sparse
+
+    shape = len(task.fleet), len(task.base)
+    if isinstance(power, pd.DataFrame) and len(power) == shape[0] and task.fleet.labels.isin(power.index).all():
+        power = power.reindex(task.fleet.labels)
+    try:
+        given = power.astype(float) if sparse.issparse(power) else np.asarray(power, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"power must be an array of kW, sessions × slots ({error})") from None
+    if given.shape != shape:
+        raise InputError(
+            f"power has the shape {given.shape}, but the scenario has {shape[0]} sessions × {shape[1]} slots"
+        )
+    entries = sparse.coo_array(given)
+    if not np.isfinite(entries.data).all():
+        raise InputError("power must be finite; write 0 where a vehicle draws nothing")
+    row, slot = entries.row.astype(np.int64), entries.col.astype(np.int64)
+    entry = task.pointer[row] + slot - task.first[row]
+    inside = (entry >= task.pointer[row]) & (entry < task.pointer[row + 1])
+    by_entry = np.bincount(entry[inside], entries.data[inside], task.pointer[-1]).astype(float)
+    outside = ~inside & (entries.data != 0)
+    return by_entry, Stray(row[outside], slot[outside], entries.data[outside]) if outside.any() else None

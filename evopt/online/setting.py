@@ -1,0 +1,118 @@
+"""What an online run plans on, apart from its vehicles, and how that is revised."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.errors import InputError
+from evopt.problem.costs import Cost, Curve, Quadratic, QuadraticCurve, curve_on
+from evopt.problem.limits import limits_of, refuse_dearer_export
+from evopt.problem.peaks import peaks_of
+from evopt.problem.slots import Grid, as_profile
+from evopt.problem.task import Fleet, Site, Task
+from evopt.problem.terms import DemandCharge, GroupLimit, SiteLimit, Term, is_built_in
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """`site` and `curve` reach past the grid as far as a forecast looks. `cost` is as it was given."""
+
+    site: Site
+    cost: Cost | None
+    curve: Curve
+
+    @classmethod
+    def of(cls, site: Site, cost: Cost | None, reach: int) -> "Setting":
+        base = site.grid.per_slot(site.source, "base_load", 0, reach)
+        return cls(replace(site, base=base, memo={}), cost, curve_on(cost, site.grid, reach))
+
+    def revised(
+        self, now: int, grid: Grid, base_load: Any, cost: Cost | None, terms: tuple[Term, ...], nobody: Fleet
+    ) -> "Setting":
+        """New data from slot `now` on, checked as far as the grid goes. None keeps what was given before."""
+        site, reach = self.site, len(self.site.base) + grid.size - self.site.grid.size
+        source = site.source if base_load is None else from_now(base_load, "base_load", now, grid)
+        if isinstance(cost, Quadratic):
+            cost = Quadratic(cost.a, *(from_now(getattr(cost, name), name, now, grid) for name in ("b", "sell")))
+        cost = self.cost if cost is None else cost
+        # Periods of a demand charge, which are slow to find, last as long as the grid does.
+        memo: dict[Any, Any] = {
+            key: value for key, value in (site.memo or {}).items() if isinstance(key, str) and grid == site.grid
+        }
+        base = np.append(site.base[:now], grid.per_slot(source, "base_load", now, reach))
+        site, ahead = (
+            replace(site, grid=grid, base=base, source=source, revised=True, memo=memo),
+            curve_on(cost, grid, reach, now),
+        )
+        task = Task(site, nobody, now, grid.size, True)
+        if now < grid.size:
+            refuse_dearer_export(ahead.window(0, grid.size - now), task, lambda: task.base, limits_of(terms, task))
+            for term in terms:
+                if isinstance(term, DemandCharge):
+                    peaks_of(term, task)
+        return Setting(site, cost, _spliced(self.curve.window(0, now), ahead, now, reach - now))
+
+
+def from_now(values: Any, name: str, now: int, grid: Grid) -> Any:
+    """Values for just the slots still to come are padded to the whole grid."""
+    profile = None if values is None else as_profile(values, name)
+    if isinstance(profile, np.ndarray) and 0 < len(profile) == grid.size - now:
+        return np.append(np.full(now, profile[0]), profile)
+    if isinstance(profile, np.ndarray) and len(profile) != grid.size:
+        raise InputError(
+            f"{name} has {len(profile)} values; give one for each of all {grid.size} slots, "
+            f"or of the {grid.size - now} to come"
+        )
+    return profile
+
+
+def limits_from_now(term: Term, now: int, grid: Grid) -> Term:
+    if type(term) is SiteLimit:
+        return SiteLimit(*(from_now(getattr(term, name), name, now, grid) for name in ("import_kw", "export_kw")))
+    if type(term) is GroupLimit:
+        return GroupLimit(
+            term.column, {group: from_now(kw, f"the limit of {group}", now, grid) for group, kw in term.kw.items()}
+        )
+    return term
+
+
+def _spliced(past: Curve, ahead: Curve, before: int, after: int) -> Curve:
+    """Past slots keep their prices. If the form of the cost changed, the difference is carried separately."""
+    if not isinstance(ahead, QuadraticCurve):
+        return ahead
+    past = past if isinstance(past, QuadraticCurve) else QuadraticCurve(0.0, 0.0)
+    buy = np.append(np.broadcast_to(past.b, before), np.broadcast_to(ahead.b, after))
+    sell = np.append(
+        buy[:before] if past.sell is None else past.sell, buy[before:] if ahead.sell is None else ahead.sell
+    )
+    dearer = None if ahead.dearer is None else np.append(np.zeros(before, dtype=bool), ahead.dearer)
+    return QuadraticCurve(ahead.a, buy, sell if (sell < buy).any() else None, dearer)
+
+
+Key = tuple[Any, ...]
+
+
+def placed_limits(terms: tuple[Term, ...], task: Task) -> dict[Key, Floats]:
+    """The kW of the built-in limits on a task's slots, by side of the site, or by column and group."""
+    found: dict[Key, Floats] = {}
+    for term in filter(is_limit, terms):
+        keys: list[Key] = (
+            [(term.column, group) for group in term.kw] if isinstance(term, GroupLimit) else [("import",), ("export",)]
+        )
+        for key, limit in zip(keys, limits_of([term], task).values(), strict=False):
+            found[key] = np.minimum(found.get(key, np.inf), limit.kw)
+    return found
+
+
+def joined_limits(eras: list[tuple[int, dict[Key, Floats]]]) -> list[Term]:
+    """Terms for a whole run, from the length and the limits of each stretch between revisions."""
+    keys = dict.fromkeys(key for _, limits in eras for key in limits)
+    whole = {key: np.concatenate([limits.get(key, np.full(slots, np.inf)) for slots, limits in eras]) for key in keys}
+    site: list[Term] = [SiteLimit(whole["import",], whole.get(("export",)))] if ("import",) in whole else []
+    return site + [GroupLimit(key[0], {key[1]: kw}) for key, kw in whole.items() if len(key) == 2]
+
+
+def is_limit(term: Term) -> bool:
+    return isinstance(term, SiteLimit | GroupLimit) and is_built_in(term)

@@ -1,0 +1,111 @@
+"""Running a rule that sees only the present."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evopt import routes
+from evopt.arrays import Floats, as_floats
+from evopt.display import progress
+from evopt.errors import InputError, listing
+from evopt.jit import LENGTHY, interruptibly
+from evopt.online.evaluate import scored
+from evopt.online.procedure import arrival_order
+from evopt.online.rules import RULES, Wiring, run_rule
+from evopt.problem.costs import Cost, curve_on
+from evopt.problem.limits import EXPORT, Limit, limits_of
+from evopt.problem.scenario import Scenario, session_table, task_of
+from evopt.problem.task import Task
+from evopt.problem.terms import V2G, Term
+from evopt.results.schedule import Schedule, with_warnings
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What a rule sees in one slot.
+
+    Attributes:
+        sessions: Those present, with their own columns, `remaining_kwh`, `remaining_hours`, and `available_kw`:
+            `max_kw` times the part of this slot that each is plugged in.
+        now: The slot's clock time or number.
+        base_load: Its kW.
+        room_kw: What each limit on charging leaves for the vehicles, by the names of `Schedule.limit_prices`.
+    """
+
+    sessions: pd.DataFrame
+    now: Any
+    slot_hours: float
+    base_load: float
+    room_kw: dict[str, float]
+
+
+def simulate(
+    scenario: Scenario, policy: str | Callable[[State], Any], cost: Cost | None = None, terms: Sequence[Term] = ()
+) -> Schedule:
+    """Run "edf", "llf", "round_robin" or "average_rate", or a function of a `State` that returns kW by session.
+
+    The built-in rules keep site and group limits. What a function returns is drawn as it is, and if that breaks a
+    limit the schedule has a note and fails `verify()`.
+    """
+    task = task_of(scenario)
+    curve = curve_on(cost, task.site.grid)
+    route = routes.choose(curve, terms, "auto", {})
+    limits = {name: limit for name, limit in limits_of(route.terms, task).items() if name != EXPORT}
+    room = np.zeros((len(task.base), len(limits)))
+    for column, limit in enumerate(limits.values()):
+        room[:, column] = np.maximum(limit.kw - task.base, 0.0) if limit.members is None else limit.kw
+    efficiency = min((term.efficiency for term in route.terms if isinstance(term, V2G)), default=1.0)
+    if callable(policy):
+        power = _own_rule(task, policy, list(limits), room, efficiency)
+    elif isinstance(policy, str) and policy in RULES:
+        power = _built_in_rule(task, RULES.index(policy), list(limits.values()), room, efficiency)
+    else:
+        raise InputError(f"policy {policy!r} is unknown; use {listing(RULES)}, or a function of the state")
+    return with_warnings(scored(task, curve, route, power, kind=policy if isinstance(policy, str) else "Simulated"))
+
+
+def _built_in_rule(task: Task, rule: int, limits: list[Limit], room: Floats, efficiency: float) -> Floats:
+    fleet, wired = task.fleet, np.ones((len(task.fleet), len(limits)), dtype=bool)
+    for column, limit in enumerate(limits):
+        wired[:, column] = True if limit.members is None else limit.members
+    wiring = Wiring(np.append(0, wired.sum(axis=1).cumsum()), wired.nonzero()[1].copy(), room)
+    stays = fleet.arrival, fleet.departure, fleet.max_kw, fleet.need / (efficiency * task.slot_hours)
+    arguments = rule, arrival_order(fleet), *stays, -fleet.precedence().astype(float), task.pointer, wiring
+    return interruptibly(run_rule, *arguments, lengthy=task.pointer[-1] > LENGTHY)
+
+
+def _own_rule(task: Task, policy: Callable[[State], Any], limits: list[str], room: Floats, efficiency: float) -> Floats:
+    fleet, layout, hours, table = task.fleet, task.layout, task.slot_hours, session_table(task)
+    power, available, left = np.zeros(len(layout.slot)), task.power_limits(), fleet.need.copy()
+    by_slot = np.argsort(layout.slot, kind="stable")
+    bounds = np.searchsorted(layout.slot[by_slot], np.arange(len(task.base) + 1))
+    for now in progress(np.flatnonzero(np.diff(bounds)).tolist(), "simulate"):
+        entries = by_slot[bounds[now] : bounds[now + 1]]
+        rows = layout.session[entries]
+        stay = (fleet.departure[rows] - np.maximum(fleet.arrival[rows], now)) * hours
+        present = table.take(rows).assign(
+            remaining_kwh=left[rows], remaining_hours=stay, available_kw=available[entries]
+        )
+        state = State(
+            present, task.slots[now], hours, float(task.base[now]), dict(zip(limits, room[now].tolist(), strict=True))
+        )
+        power[entries] = kw = _as_power(policy(state), fleet.labels[rows], state.now)
+        left[rows] -= hours * np.where(kw > 0, kw * efficiency, kw / efficiency)
+        left[rows] = np.where(np.abs(left[rows]) > 1e-13 * fleet.need[rows], left[rows], 0.0)
+    return power
+
+
+def _as_power(answer: Any, labels: pd.Index, now: Any) -> Floats:
+    if isinstance(answer, dict):
+        answer = pd.Series(answer, dtype=float)
+    if isinstance(answer, pd.Series) and answer.index.is_unique and answer.index.isin(labels).all():
+        answer = answer.reindex(labels, fill_value=0.0)
+    kw = as_floats(answer, f"what the rule returned in slot {now}")
+    if kw.shape not in ((), (len(labels),)) or not np.isfinite(kw).all():
+        raise InputError(
+            f"in slot {now} the rule must return a finite kW for each of the {len(labels)} sessions present"
+        )
+    return np.broadcast_to(kw, len(labels))

@@ -1,0 +1,70 @@
+"""Figures of prices."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from evopt.errors import InputError
+from evopt.plots.axes import BLUE, RED, axes_for, finish
+from evopt.results.fairness_report import Fairness
+from evopt.results.schedule import Schedule, result_of
+
+_PRICE = "price (currency per kWh)"
+_CROWD = 1_500  # sessions, beyond which dots hide one another
+
+
+def prices(schedule: Schedule, offline: Schedule | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each session's price against its arrival, coloured by its departure."""
+    ax, task = axes_for(ax, schedule, offline), result_of(schedule).task
+    arrival, departure = (task.site.grid.times(times) for times in (task.fleet.arrival, task.fleet.departure))
+    xlabel, colour_label = "arrival (slot)", "departure (slot)"
+    if isinstance(arrival, pd.DatetimeIndex):
+        arrival, departure = (times.hour + times.minute / 60 for times in (arrival, departure))
+        xlabel, colour_label = "time of arrival", "time of departure"
+    quoted, kind, crowded = schedule.prices.to_numpy(), result_of(schedule).kind.lower(), len(arrival) > _CROWD
+    hindsight = None if offline is None else offline.prices.reindex(task.fleet.labels).to_numpy()
+    size, finite = 36 if len(arrival) < 100 else 4 if crowded else 9, np.isfinite(quoted)
+    if hindsight is not None and not crowded:
+        ax.scatter(arrival, hindsight, size * 1.5, marker="_", color="black", linewidths=0.8, label="offline")
+    dots = ax.scatter(
+        arrival[finite], quoted[finite], size, departure[finite], linewidths=0, alpha=0.45 if crowded else 1, label=kind
+    )
+    left_out = [f"{np.isinf(quoted).sum():,} infinite (given nothing)"] * bool(np.isinf(quoted).any())
+    if crowded and finite.any():
+        for values, colour, name in ((quoted, RED, kind), (hindsight, "black", "offline")):
+            if values is not None:
+                known = pd.Series(values).where(np.isfinite(values))
+                median = known.groupby(np.floor(np.asarray(arrival)) + 0.5).median()
+                ax.plot(median.index, median.to_numpy(), color=colour, marker=".", label=f"{name}, median")
+        low, high = np.quantile(quoted[finite], [0.005, 0.99])
+        low, high = (
+            min(low, *(np.nanmin(line.get_ydata()) for line in ax.lines)),
+            max(high, *(np.nanmax(line.get_ydata()) for line in ax.lines)),
+        )
+        if (margin := 0.15 * (high - low)) > 0:  # a few extreme prices would flatten all others
+            ax.set_ylim(low - margin, high + margin)
+            beyond = ((quoted[finite] < low - margin) | (quoted[finite] > high + margin)).sum()
+            left_out += [f"{beyond:,} beyond the axis, up to {quoted[finite].max():,.4g}"] * bool(beyond)
+    xlabel += f"\nprices not drawn: {'; '.join(left_out)}" if left_out else ""
+    bar = ax.figure.colorbar(dots, ax=ax, label=colour_label)
+    for axis in (ax.xaxis, bar.ax.yaxis) if task.site.grid.start is not None else ():
+        axis.set_major_locator(MaxNLocator(steps=[1, 2, 3, 6, 10], integer=True))
+        axis.set_major_formatter(lambda hour, _: "{:02}:{:02}".format(*divmod(round(hour * 60) % 1440, 60)))
+    ax.set_xlabel(xlabel)
+    return finish(ax, _PRICE)
+
+
+def fairness(report: Fairness, by: str = "arrival", *, ax: Axes | None = None) -> Axes:
+    """Mean quotes beside mean offline prices, `by` "arrival" or by "stay"."""
+    if isinstance(report, Schedule):
+        raise InputError("this plot takes a report; pass evopt.fairness(schedule)")
+    if by not in ("arrival", "stay"):
+        raise InputError(f"by must be 'arrival' or 'stay', not {by!r}")
+    ax, table = axes_for(ax), report.by_arrival if by == "arrival" else report.by_stay
+    places = table.index.to_numpy() if by == "arrival" else np.arange(len(table))
+    ax.bar(places - 0.2, table["quote"], 0.4, color=BLUE, label="quoted on arrival")
+    ax.bar(places + 0.2, table["offline_price"], 0.4, color="#333333", label="offline")
+    ax.set_xticks(places, [str(label) for label in table.index], fontsize="small")
+    ax.set_xlabel("hour of arrival" if by == "arrival" else "length of stay")
+    return finish(ax, f"mean {_PRICE}")

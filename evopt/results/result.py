@@ -1,0 +1,23 @@
+"""A schedule's content, for the modules that work on it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from evopt.problem.costs import Curve
+from evopt.problem.task import Outcome, Task
+from evopt.problem.terms import Term
+from evopt.results.audit import Check
+
+
+@dataclass(slots=True, eq=False)
+class Result:
+    """What a `Schedule` shows, as bare arrays, with what it takes to verify or replay it."""
+
+    task: Task
+    outcome: Outcome
+    curve: Curve
+    terms: Sequence[Term]
+    check_as_applied: Check
+    kind: str = "Offline"
+    replay: Callable[[], Any] | None = None

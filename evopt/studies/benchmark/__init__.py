@@ -1,0 +1,1 @@
+"""The benchmark harness: seeded instances, baselines, timing and verification."""

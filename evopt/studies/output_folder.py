@@ -1,0 +1,91 @@
+"""A comparison as a folder of tables and plots."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evopt.display import working
+from evopt.io.output import write_figure, write_table, write_text
+from evopt.results.schedule import result_of
+from evopt.studies.comparison import Comparison, as_json
+
+FILES = (
+    "summary.json",
+    "schedule.csv",
+    "load.csv",
+    "prices.csv",
+    "fairness.csv",
+    "skipped.csv",
+    "load.png",
+    "prices.png",
+    "fairness.png",
+)
+_LONG = pd.Timedelta(days=8)
+
+
+def write_folder(result: Comparison, folder: Path, summary: dict[str, Any], skipped: pd.DataFrame) -> None:
+    with working("writing"):
+        for name, table in (_tables(result) | {"skipped.csv": skipped}).items():
+            write_table(table, folder / name)
+        for name, figure in _figures(result):
+            write_figure(figure, folder / name)
+        write_text(as_json(summary) + "\n", folder / "summary.json")
+
+
+def _tables(result: Comparison) -> dict[str, pd.DataFrame]:
+    schedules, first = result.schedules, next(iter(result.schedules.values()))
+    powers = {f"{name}_kw": result_of(schedule).outcome.power for name, schedule in schedules.items()}
+    loads = {f"{name}_kw": schedule.total_load for name, schedule in schedules.items()}
+    sessions, bills = first.sessions[["arrival", "departure", "energy_kwh"]].copy(), {}
+    for name, schedule in schedules.items():
+        if schedule.solver != "none":
+            loads[f"{name}_price"], sessions[f"{name}_price"] = schedule.slot_prices, schedule.prices
+            sessions = sessions.join(schedule.price_range.add_prefix(f"{name}_"))
+            served = result_of(schedule).outcome.served
+            bills[f"{name}_bill"] = np.where(served > 0, schedule.prices, 0.0) * served
+        if name != "uncontrolled":
+            sessions[f"{name}_shortfall_kwh"] = schedule.shortfall
+    tables = {
+        "schedule.csv": first.power[["session", "slot"]].assign(**powers),
+        "load.csv": pd.DataFrame({"base_kw": first.base_load} | loads),
+        "prices.csv": sessions.assign(**bills).rename_axis("session"),
+    }
+    if (report := result.fairness) is not None:
+        groups = {"arrival_hour": report.by_arrival.rename(index=str), "stay": report.by_stay.rename(index=str)}
+        tables["fairness.csv"] = pd.concat(groups, names=["by", "group"])
+    return tables
+
+
+def _figures(result: Comparison) -> Iterator[tuple[str, Any]]:
+    from matplotlib.figure import Figure
+
+    from evopt import plots
+
+    others = [schedule for name, schedule in result.schedules.items() if name != "offline"]
+    shown = result.live or (others[-1] if others else result.schedules["offline"])
+    best, slots = None if shown is result.best else result.best, shown.total_load.index
+    long = slots[-1] - slots[0] > _LONG
+    figure, between = Figure(figsize=(10, 6.5 if long else 4), layout="constrained"), None
+    if long:
+        names = [name.replace("uncontrolled", "plug-and-charge") for name in result.schedules]
+        plots.daily(*result.schedules.values(), labels=names, ax=figure.add_subplot(212))
+        # Under a limit many days share the peak, so take the busiest of those.
+        load = shown.total_load
+        busiest = load.rolling("72h", center=True).mean()[load >= load.max() - 1e-6 * abs(load.max())].idxmax()
+        between = (busiest - pd.Timedelta(hours=36), busiest + pd.Timedelta(hours=36))
+    by = shown.prices.index.to_series().map("line {}".format) if len(shown.prices) <= 10 else None
+    plots.load(shown, best, by=by, between=between, ax=figure.add_subplot(211 if long else 111))
+    yield "load.png", figure
+
+    if (priced := result.live or result.best) is not None:
+        figure = Figure(figsize=(9, 4.5), layout="constrained")
+        plots.prices(priced, None if priced is result.best else result.best, ax=figure.add_subplot())
+        yield "prices.png", figure
+    if result.fairness is not None:
+        figure = Figure(figsize=(12, 4), layout="constrained")
+        for place, grouping in ((121, "arrival"), (122, "stay")):
+            plots.fairness(result.fairness, grouping, ax=figure.add_subplot(place))
+        yield "fairness.png", figure
