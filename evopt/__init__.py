@@ -21,6 +21,7 @@ from evopt.studies.cross_check import cross_check
 
 if TYPE_CHECKING:
     from evopt import plots
+    from evopt.io.loading import load
     from evopt.io.series.reader import read_series
     from evopt.io.sessions import read_sessions
     from evopt.models.plan import Plan
@@ -60,6 +61,7 @@ __all__ = [
     "cross_check",
     "evaluate",
     "fairness",
+    "load",
     "plots",
     "plug_and_charge",
     "read_series",
@@ -81,6 +83,7 @@ _LAZY = {
     "benchmark": "studies.benchmark.comparing",
     "commuting_scenario": "studies.commuting",
     "fairness": "studies.fairness",
+    "load": "io.loading",
     "read_series": "io.series.reader",
     "read_sessions": "io.sessions",
     "sweep": "studies.sweep",

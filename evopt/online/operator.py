@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,25 @@ from evopt import routes
 from evopt.arrays import Floats, Ints, as_number
 from evopt.errors import EvoptError, InfeasibleError, InputError
 from evopt.online.clock import grid_until, position, site_of
-from evopt.online.forecast import Forecast
+from evopt.online.forecast import Expectation, Forecast, Sample, expectation_of
 from evopt.online.history import History
 from evopt.online.present_slot import plan_ahead, setpoints_now
 from evopt.online.procedure import Procedure
-from evopt.online.setting import limits_from_now
+from evopt.online.setting import Setting, limits_from_now
 from evopt.problem import validation
+from evopt.problem.archive import RECORDS, write_archive
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import Profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
 from evopt.problem.terms import V2G, Term, checked_terms, is_built_in
 from evopt.results.schedule import Schedule, with_warnings
+
+OPERATOR_RECORDS = RECORDS | {
+    "expectation": (Expectation, "kind days rescale detail"),
+    "sample": (Sample, "start stay need max_kw weight columns"),
+    "history": (History, "off_plan overtaken carried_cost revised_at eras"),
+}
 
 
 class Operator:
@@ -305,6 +313,48 @@ class Operator:
             checked = route.as_it_is(task, outcome, curve, "Online").verify().unchecked
             outcome.notes += tuple(line for line in checked if line.endswith("under meters or changes"))
         return with_warnings(route.schedule(task, outcome, curve, "Online"))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write this operator for `evopt.load`, after which it goes on identically. Code of your own is not saved."""
+        procedure = self._procedure
+        forecast = procedure.forecast and expectation_of(procedure.forecast)
+        given = {
+            "max_kw": self._max_kw,
+            "allow": procedure.allow_shortfall,
+            "solver": self._solver,
+            "options": self._options,
+        }
+        data = {
+            "site": procedure.site,
+            "cost": procedure.setting.cost,
+            "curve": procedure.curve,
+            "terms": procedure.route.terms,
+        }
+        own = {"forecast": forecast, "sessions": self._fleet(), "labels": list(self._tickets), "history": self._history}
+        write_archive(path, "operator", given | data | own | {"procedure": procedure.state()}, OPERATOR_RECORDS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """From `vars`, as a copy is, or from what `save` wrote."""
+        if "procedure" not in state:
+            vars(self).update(state)
+            return
+        site, terms, forecast = state["site"], state["terms"], state["forecast"] and Forecast(state["forecast"])
+        self._open(
+            replace(site, base=site.base[: site.grid.size], source=0.0),
+            state["max_kw"],
+            state["allow"],
+            None,
+            "auto",
+            (),
+            forecast,
+            {},
+        )
+        self._solver, self._options, self._history = state["solver"], state["options"], state["history"]
+        route = routes.choose(state["curve"], terms, self._solver, self._options)
+        self._procedure.adopt(Setting(replace(site, memo={}), state["cost"], state["curve"]), route)
+        self._procedure.restore(state["procedure"])
+        self._tickets = {label: ticket for ticket, label in enumerate(state["labels"])}
+        self._admitted = [state["sessions"].take(np.array([ticket])) for ticket in self._tickets.values()]
 
     def _fleet(self) -> Fleet:
         return self._nobody.join(*self._admitted)

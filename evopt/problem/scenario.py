@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from evopt.arrays import Numbers, as_floats, as_number
 from evopt.display import Summarised, number
 from evopt.errors import InputError, listing
 from evopt.problem import validation
+from evopt.problem.archive import write_archive
 from evopt.problem.slots import HOUR, Grid, Profile, as_profile, nanoseconds, slot_length
 from evopt.problem.task import Fleet, Site, Task
 
@@ -121,6 +123,10 @@ class Scenario(Summarised):
     def base_load(self) -> pd.Series:
         """A copy of the base load by slot, in kW."""
         return pd.Series(self._task.base.copy(), index=self.slots, name="base_load_kw")
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write this scenario for `evopt.load`."""
+        write_archive(path, "scenario", {"task": self._task})
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         task, fleet = self._task, self._task.fleet

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from evopt.arrays import Floats, as_number
 from evopt.display import Summarised, number
 from evopt.errors import EvoptWarning, InputError
+from evopt.problem.archive import write_archive
 from evopt.problem.scenario import describe_slots, session_table
 from evopt.problem.task import ACCURATE
 from evopt.results import verification
@@ -132,6 +134,13 @@ class Schedule(Summarised):
         if self._result.replay is None:
             return labelled_dual(name, by, [self._result])
         return labelled_dual(name, by, [result_of(plan) for _, plan in self.replans()], self._result)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write this schedule for `evopt.load`. Code of your own, and so re-plans, are not saved."""
+        result = self._result
+        write_archive(
+            path, "schedule", {name: getattr(result, name) for name in ("task", "outcome", "curve", "terms", "kind")}
+        )
 
     def replans(self) -> Replans:
         """Replay an online run, yielding each re-plan's slot and its `Schedule` from that slot to the end."""

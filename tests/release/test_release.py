@@ -1,4 +1,4 @@
-"""Programs and files made with the release 3abf928 keep working."""
+"""Programs made with the release 3abf928, and files of every format, keep working."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import evopt
-from tests.release import surface
+from tests.release import saved, surface
 from tests.release.sweeps import sweeps
 
 HERE = Path(__file__).parent
@@ -40,8 +40,29 @@ def test_every_flag_keeps_its_form_and_default():
 
 @pytest.mark.parametrize("number", range(len(sweeps())))
 def test_saved_rows_are_reused(tmp_path, number):
-    saved = Path(shutil.copy(HERE / "sweep_format_1.jsonl", tmp_path))
-    before = saved.read_text()
-    rows = evopt.sweep(**sweeps()[number], jobs=1, save=saved)
-    assert saved.read_text() == before
+    file = Path(shutil.copy(HERE / "sweep_format_1.jsonl", tmp_path))
+    before = file.read_text()
+    rows = evopt.sweep(**sweeps()[number], jobs=1, save=file)
+    assert file.read_text() == before
     assert set(rows["seconds"]) <= {json.loads(line)["row"]["seconds"] for line in before.splitlines()}
+
+
+def test_a_saved_scenario_opens():
+    loaded, built = evopt.load(HERE / "scenario_format_1.npz"), saved.scenario()
+    assert loaded.sessions.to_dict() == built.sessions.to_dict()
+    assert loaded.base_load.to_dict() == built.base_load.to_dict()
+
+
+def test_a_saved_schedule_opens():
+    loaded, built = evopt.load(HERE / "schedule_format_1.npz"), saved.schedule()
+    assert loaded.verify().ok
+    assert loaded.cost == pytest.approx(built.cost)
+    assert loaded.prices.to_dict() == pytest.approx(built.prices.to_dict())
+
+
+def test_a_saved_operator_goes_on():
+    loaded, built = evopt.load(HERE / "operator_format_1.npz"), saved.operator()
+    while not built.done:
+        assert loaded.power().to_dict() == pytest.approx(built.power().to_dict(), abs=1e-6)
+        loaded.advance(), built.advance()
+    assert loaded.schedule().cost == pytest.approx(built.schedule().cost)

@@ -1,0 +1,34 @@
+"""The objects that the files *_format_1.npz hold."""
+
+import numpy as np
+import pandas as pd
+
+import evopt
+
+START = pd.Timestamp("2025-06-02", tz="Europe/Paris")
+HOUR = pd.Timedelta("1h")
+COST = evopt.Quadratic(0.01, evopt.time_of_use({"00:00": 0.1, "10:00": 0.3}), 0.05)
+TERMS = [evopt.SiteLimit(12, 3), evopt.GroupLimit("lot", {"A": 6}), evopt.DemandCharge(2, "day"), evopt.V2G(0.9, 0.01)]
+
+
+def scenario():
+    arrival = START + np.array([8, 9.5, 32, 33]) * HOUR
+    table = pd.DataFrame({"arrival": arrival, "departure": arrival + 4 * HOUR, "energy_kwh": [4, 9, 6, 8]})
+    base_load = pd.Series(np.arange(99.0) % 5 - 1, pd.date_range(START, periods=99, freq="h"))
+    return evopt.Scenario(table.assign(max_discharge_kw=3.0, lot=[*"ABAA"]), base_load, "1h", 7, "allow")
+
+
+def schedule():
+    return evopt.solve_online(scenario(), COST, terms=TERMS)
+
+
+def operator():
+    forecast, start = evopt.Forecast.from_scenarios([scenario()]), START + 55 * HOUR
+    live = evopt.Operator(
+        1.0, "1h", start=start, end=start + 9 * HOUR, max_kw=7, cost=COST, terms=TERMS[:3], forecast=forecast
+    )
+    live.arrive("a", start + 6 * HOUR, 12, lot="A")
+    live.advance({"a": 0.5})
+    live.revise(base_load=2.0)
+    live.arrive(("b", 2), start + 5 * HOUR, 8, lot="B")
+    return live
