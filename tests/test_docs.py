@@ -18,6 +18,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -45,3 +46,8 @@ def test_the_api_page_names_everything_public():
 def test_the_custom_term_takes_fifteen_lines_at_most():
     (term,) = [block for block in blocks(ROOT / "docs" / "extending.md", "python") if "class RampLimit" in block]
     assert len(term.splitlines()) <= 15
+
+
+def test_each_recipe_takes_fifteen_lines_at_most():
+    recipes = blocks(ROOT / "docs" / "recipes.md", "python")[1:]
+    assert [len(recipe.splitlines()) <= 15 for recipe in recipes] == [True] * 7
