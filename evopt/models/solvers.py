@@ -31,6 +31,8 @@ def _piqp(gap: float, feasibility: float) -> dict[str, Any]:
 
 
 _SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_HIGHS = _SIMPLEX | dict.fromkeys(("mip_rel_gap", "mip_abs_gap", "mip_feasibility_tolerance"), 1e-9)
+_HIGHS |= {"qp_iteration_limit": 100_000}
 
 # At a degenerate optimum an interior-point dual is only as good as the square root of the gap, so prices to
 # 1e-6 need a gap of 1e-14. Rounding can keep a solver from that; it is then run again on the next line.
@@ -45,10 +47,8 @@ TOLERANCES: dict[str, list[dict[str, Any]]] = {
     "PIQP": [_piqp(1e-14, 1e-10), _piqp(1e-12, 1e-10), _piqp(1e-10, 1e-9)],
     "OSQP": [_osqp(50), _osqp(1_000), _osqp(5_000)],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000}],
-    "HIGHS": [
-        _SIMPLEX
-        | {"qp_iteration_limit": 100_000, "mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
-    ],
+    # Its usual regularisation of a QP shifts prices by 1e-6.
+    "HIGHS": [_HIGHS | {"qp_regularization_value": 1e-12}, _HIGHS],
     "ECOS": [{"abstol": eps, "reltol": eps, "feastol": eps} for eps in (1e-12, 1e-9)],
     "CVXOPT": [{"abstol": eps, "reltol": eps, "feastol": 1e-9} for eps in (1e-12, 1e-9)] + [{"kktsolver": "robust"}],
     "SCIP": [{"scip_params": {"numerics/feastol": 1e-9}}],

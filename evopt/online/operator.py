@@ -1,7 +1,6 @@
 """The online procedure one event at a time."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
-from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
@@ -12,8 +11,9 @@ import pandas as pd
 
 from evopt import routes
 from evopt.arrays import Floats, Ints, as_number
-from evopt.errors import EvoptError, InfeasibleError, InputError
+from evopt.errors import InfeasibleError, InputError
 from evopt.online.clock import grid_until, position, site_of
+from evopt.online.events import advance_by_meters, change_session, change_setting
 from evopt.online.forecast import Expectation, Forecast, Sample, expectation_of
 from evopt.online.history import History
 from evopt.online.present_slot import plan_ahead, setpoints_now
@@ -25,7 +25,7 @@ from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import Profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
-from evopt.problem.terms import V2G, Term, checked_terms, is_built_in
+from evopt.problem.terms import Term, checked_terms
 from evopt.results.schedule import Schedule, with_warnings
 
 OPERATOR_RECORDS = RECORDS | {
@@ -170,7 +170,7 @@ class Operator:
         this slot's newcomers.
         """
         procedure, ticket = self._procedure, self._ticket_present(label)
-        register, old = procedure.register, self._admitted[ticket]
+        old = self._admitted[ticket]
         leaves = old.departure if departure is None else position(self._site.grid, departure, "departure")
         if not leaves[0] > max(procedure.now, old.arrival[0]):
             raise InputError(f"session {label}: departure {departure} has passed; use depart({label!r})")
@@ -183,22 +183,7 @@ class Operator:
         new = validation.build_fleet(
             self._site.grid, old.labels, old.arrival, leaves, old.columns | amounts, None, True
         )
-        demanding = new.energy[0] > old.energy[0] and not procedure.allow_shortfall
-        before = (deepcopy(register.state()), procedure.plan_in_force()) if demanding else None
-        if old.arrival[0] < procedure.now and new.energy[0] > register.owed[ticket] * (1 + 1e-9):
-            register.asking.add(ticket)
-        register.owed[ticket] = min(register.owed[ticket], new.energy[0])
-        register.amend(ticket, new)
-        procedure.disrupt("a changed session")
-        if before is not None:
-            replan = procedure.in_force()
-            row = replan.tickets.searchsorted(ticket)
-            if (missing := new.energy - replan.task.fleet.delivered[row] - replan.outcome.served[row])[
-                0
-            ] > 1e-9 * new.energy[0]:
-                register.restore(before[0])
-                procedure.resume(before[1])
-                raise validation.shortfall_error(new.labels, missing, "its stay and the limits")
+        change_session(procedure, ticket, old, new)
         self._admitted[ticket] = new
         self._history.off_plan[ticket] = None
         self._history.overtaken |= bool(new.max_kw[0] < old.max_kw[0] or new.departure[0] < old.departure[0])
@@ -216,17 +201,13 @@ class Operator:
         A time series need only cover the slots to come, and an array may hold just those. `terms` replaces them all.
         """
         procedure, grid = self._procedure, self._site.grid
-        now, register = procedure.now, procedure.register
+        now = procedure.now
         if end is not None:
             grid = grid_until(grid, end)
         elif grid.start is None and isinstance(base_load, Sized) and len(base_load) > grid.size:
             grid = replace(grid, size=len(base_load))
-        if grid.size < max(
-            now,
-            max((session.departure[0] for session in self._admitted), default=0)
-            if grid.size < self._site.grid.size
-            else 0,
-        ):
+        shorter = grid.size < self._site.grid.size
+        if grid.size < now or (shorter and any(session.departure[0] > grid.size for session in self._admitted)):
             raise InputError(f"end {end} is before the current slot or a departure; give a later one")
         own = (
             procedure.route.terms
@@ -236,16 +217,7 @@ class Operator:
         setting = replace(procedure.setting, site=procedure.site).revised(now, grid, base_load, cost, own, self._nobody)
         route = routes.choose(setting.curve, own, self._solver, self._options)
         history = self._history.after_revision(procedure, self._fleet, setting, route)
-        former, plan = (replace(procedure.setting, site=procedure.site), procedure.route), procedure.plan_in_force()
-        procedure.adopt(setting, route)
-        procedure.disrupt("a revision")
-        try:
-            if len(register.present):
-                procedure.in_force()
-        except EvoptError:
-            procedure.adopt(*former)
-            procedure.resume(plan)
-            raise
+        change_setting(procedure, setting, route)
         self._history = history
 
     def power(self) -> pd.Series:
@@ -270,28 +242,10 @@ class Operator:
     def advance(self, metered_kw: "Mapping[Hashable, float] | pd.Series | None" = None) -> None:
         """Move to the next slot. `metered_kw` is the mean power that vehicles really drew; others drew as planned."""
         self._require_open()
-        procedure, register, now = self._procedure, self._procedure.register, self._procedure.now
-        tickets, metered = self._readings({} if metered_kw is None else metered_kw)
-        planned, before = procedure.power(tickets), register.gained(tickets)
-        procedure.advance(now + 1)
-        if not (differs := np.abs(metered - planned) > 1e-12 * np.abs(planned)).any():
-            return
-        tickets, metered, planned, before = tickets[differs], metered[differs], planned[differs], before[differs]
-        efficiency = min((term.efficiency for term in procedure.route.terms if isinstance(term, V2G)), default=1.0)
-        # Losses of a user's own are taken to be the same part of what was drawn as of what was planned.
-        kept = np.where(metered > 0, efficiency, 1 / efficiency) * self._site.grid.slot_hours
-        if not all(map(is_built_in, procedure.route.terms)):
-            np.divide(
-                register.gained(tickets) - before,
-                planned,
-                out=kept,
-                where=(metered * planned > 0) & (abs(planned) > 1e-3 * abs(metered)),
-            )
-        register.correct(tickets, now, metered, before + kept * metered)
-        procedure.load[now] += (metered - planned).sum()
-        procedure.disrupt("a meter reading")
-        self._history.off_plan |= dict.fromkeys(tickets.tolist())
-        self._history.overtaken = True
+        readings = self._readings({} if metered_kw is None else metered_kw)
+        if len(strayed := advance_by_meters(self._procedure, *readings)):
+            self._history.off_plan |= dict.fromkeys(strayed.tolist())
+            self._history.overtaken = True
 
     def schedule(self) -> Schedule:
         """What has been drawn so far. Energy not yet delivered, or missed by leaving early, is shortfall."""

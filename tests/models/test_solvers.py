@@ -176,3 +176,10 @@ def test_affine_expressions_are_read_as_cvxpy_evaluates_them():
         variable.value = point[columns].reshape(variable.shape, order="F")
     for expression, form in zip(expressions, forms, strict=True):
         assert_close(form.matrix(reader.width) @ point + form.offset, values(expression), 1e-14)
+
+
+def test_highs_prices_are_not_shifted_by_its_regularisation():
+    scenario, terms = Scenario(evopt.read_sessions(DEMO_SESSIONS)[:25], max_kw=7, shortfall="allow"), [SiteLimit(25)]
+    with pytest.warns(evopt.EvoptWarning):
+        own, other = (solve_offline(scenario, solver=solver, terms=terms) for solver in ("explicit", "HIGHS"))
+    assert_close(other.prices, own.prices, 1e-9)
