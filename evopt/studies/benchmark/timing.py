@@ -117,8 +117,10 @@ def _check(job: Job) -> Row:
 
 
 def _repeat(job: Job, options: dict[str, Any], seconds: float) -> Row:
-    """A solve longer than all the repeats together is not run again."""
+    """A solve longer than all the repeats together is timed only once."""
     case, timings = instance(job.problem, job.size, job.seed), [_last["timing"]]
+    if job.route == "explicit":  # its first call may have compiled a kernel that the warm-up did not need
+        timings = [_timed(job.prepare(case, options))[1]]
     if timings[0][0] < 2 * seconds:
         timings, end = [], perf_counter() + seconds
         while len(timings) < 3 or (perf_counter() < end and len(timings) < 2000):
