@@ -6,6 +6,7 @@ from evopt.arrays import Floats, Ints
 from evopt.jit import kernel, lean_kernel
 
 _RUN = 12
+_LONG = 256  # items, from which dealing them into buckets beats merging
 
 
 @lean_kernel
@@ -59,13 +60,33 @@ def gather(items: Ints, start: int, stop: int, part: Ints, parts: int, ends: Int
 
 
 @lean_kernel
+def _sort_long(key: Floats, items: Ints, start: int, stop: int, spare: Ints, bucket: Ints, ends: Ints) -> None:
+    """As `sort_by`, but in linear time where the keys are spread evenly."""
+    low, high, buckets = np.inf, -np.inf, (stop - start) // 4
+    for k in range(start, stop):
+        low, high = min(low, key[items[k]]), max(high, key[items[k]])
+    scale = (buckets - 1) / (high - low)
+    if not 0.0 < scale < np.inf:
+        sort_by(key, items, start, stop, spare)
+        return
+    for k in range(start, stop):
+        bucket[items[k]] = int((key[items[k]] - low) * scale)
+    gather(items, start, stop, bucket, buckets, ends, spare)
+    for b in range(buckets):
+        sort_by(key, items, start, ends[b], spare)
+        start = ends[b]
+
+
+@lean_kernel
 def _refine(key: Floats, order: Ints, starts: Ints, count: int, spare: Ints, split: Ints) -> int:
     """Sort each of `count` runs of ties by one more key. Writes the new runs to `split`."""
     runs = 0
     for run in range(count):
         start, stop = starts[run], starts[run + 1]
-        if stop - start > 1:
-            sort_by(key, order, start, stop, spare)
+        if stop - start > _LONG:
+            _sort_long(key, order, start, stop, spare[0], spare[1], spare[2])
+        elif stop - start > 1:
+            sort_by(key, order, start, stop, spare[0])
         for k in range(start, stop):
             if k == start or key[order[k]] != key[order[k - 1]]:
                 split[runs] = k
@@ -81,8 +102,8 @@ def classes(keys: tuple[Floats, ...]) -> tuple[Ints, Ints]:
     Identical vehicles are planned as one and share its power equally, so no tie is left to break.
     """
     rows = len(keys[0])
-    work = np.empty((4, rows + 1), np.int64)
-    order, spare, starts, split = work[0, :rows], work[1], work[2], work[3]
+    work = np.empty((6, rows + 1), np.int64)
+    order, spare, starts, split = work[0, :rows], work[3:], work[1], work[2]
     for row in range(rows):
         order[row] = row
     starts[0], starts[-1 if rows == 0 else 1] = 0, rows

@@ -13,6 +13,8 @@ from evopt.jit import kernel, lean_kernel, zero
 # These only share the work between sweeps and cuts. The answer is exact whatever they are.
 _MOST_SWEEPS = 16
 _CLOSE = 8e-4  # the mean step in load that vehicles still see, relative to the mean charging load
+_CACHED = 30_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping on is cheaper
+_CLOSEST = 1e-9
 
 
 @kernel
@@ -65,6 +67,7 @@ def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: F
         prefetch(limit, pointer[soon], pointer[soon + 1])
         guess = (total(load, first[v], lengths[v]) + need[v]) / lengths[v]
         fill(need[v], guess, load, power, limit, first[v], pointer[v], lengths[v])
+    close = _CLOSEST if vehicles > _CACHED else _CLOSE
     for _ in range(_MOST_SWEEPS):
-        if _sweep(order, first, pointer, need, limit, power, load) <= _CLOSE * vehicles * demand / len(load):
+        if _sweep(order, first, pointer, need, limit, power, load) <= close * vehicles * demand / len(load):
             break

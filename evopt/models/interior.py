@@ -39,6 +39,27 @@ class Interior:
         return replace(solution, y=self.whole.solution(solution.x, y + times * self.ray, gradient).y)
 
 
+def with_least_duals(system: System, solution: Solution, beyond: float) -> Solution:
+    """Brings back the duals that ran off `beyond` on equalities which only their columns' bounds can meet.
+
+    A vehicle that needs full power throughout is the usual case, and it takes no linear program to see.
+    """
+    box, y = system.box, np.zeros(len(solution.y))
+    y[box.general], gradient = solution.y[box.general], -(system.rows.T @ solution.y)
+    left = gradient + system.rows.T @ y
+    for row in np.flatnonzero(system.equal & (np.abs(y) > beyond)):
+        own = slice(system.rows.indptr[row], system.rows.indptr[row + 1])
+        columns, weights = system.rows.indices[own], np.sign(y[row]) * system.rows.data[own]
+        ends = np.where(weights > 0, box.low[columns], box.high[columns])
+        free = (box.low < box.high)[columns] & (weights != 0)
+        if free.any() and np.abs(solution.x[columns] - ends)[free].max() <= _TIGHT:
+            spare = (left[columns][free] / weights[free]).min()
+            y[row] -= np.sign(y[row]) * spare
+            left[columns] -= spare * weights
+    least = system.solution(solution.x, y, gradient, solution.seconds)
+    return replace(least, error=max(least.error, solution.error))
+
+
 def interior(system: System, x: Floats) -> Interior:
     """From any feasible `x`, by one linear program: the direction that leaves most of its tight rows.
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from evopt.arrays import Floats
 from evopt.models.affine import values
 from evopt.models.highs import Vertices
-from evopt.models.interior import interior
+from evopt.models.interior import interior, with_least_duals
 from evopt.models.solvers import NotOptimal, Solver, breach
 from evopt.models.system import Objective, Solution, System, dual
 from evopt.problem.task import ACCURATE
@@ -51,9 +51,10 @@ def at_first_attempt(system: System, objective: Objective, solver: Solver) -> So
     _, error, solution = attempt(system, objective, solver, solver.settings()[0])
     if solution is None or error > ACCURATE or system.breach(solution.x) > _FEASIBLE:
         return None
-    return (
-        solution if np.abs(solution.y).max(initial=0.0) <= _RUNAWAY * np.abs(objective.slope).max(initial=1.0) else None
-    )
+    most = _RUNAWAY * np.abs(objective.slope).max(initial=1.0)
+    if np.abs(solution.y).max(initial=0.0) > most:
+        solution = with_least_duals(system, solution, 1e-2 * most)
+    return solution if np.abs(solution.y).max(initial=0.0) <= most and solution.error <= ACCURATE else None
 
 
 def attempt(

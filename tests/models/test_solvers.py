@@ -9,8 +9,9 @@ import pytest
 import evopt
 from evopt import V2G, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, SolverError, solve_offline, solve_online
 from evopt.cli.commands import DEMO_SESSIONS
-from evopt.models import solvers
+from evopt.models import route, solvers
 from evopt.models.affine import Reader, values
+from evopt.studies.benchmark.instances import Size, instance
 from tests.helpers import assert_close
 from tests.mixes import random_site
 
@@ -183,3 +184,12 @@ def test_highs_prices_are_not_shifted_by_its_regularisation():
     with pytest.warns(evopt.EvoptWarning):
         own, other = (solve_offline(scenario, solver=solver, terms=terms) for solver in ("explicit", "HIGHS"))
     assert_close(other.prices, own.prices, 1e-9)
+
+
+@quiet
+def test_vehicles_at_full_power_throughout_take_no_second_solve(monkeypatch):
+    case = instance("limit", Size("office", 1000, 96), 0)
+    monkeypatch.setattr(route, "settle_needs", None)
+    own, other = (solve_offline(case.scenario(), case.cost(), name, case.terms()) for name in ("explicit", "PIQP"))
+    assert np.isinf(own.price_range["high"]).any()
+    assert_close(other.price_range, own.price_range, 1e-6)

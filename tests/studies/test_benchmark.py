@@ -1,5 +1,7 @@
 """A researcher's own method beside the solvers, and beside the other policies."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -58,3 +60,14 @@ def test_a_sweep_takes_rules_arrays_and_axes_of_costs_and_terms():
     assert rows.loc[9, ["cost_label", "terms_label", "delivered_kwh"]].tolist() == ["bill", "tight", 2]
     assert "infeasible" in rows["notes"][10]
     assert list(rows).index("delivered_kwh") < list(rows).index("cost")
+
+
+def test_a_method_that_holds_much_memory_is_still_checked():
+    def hoarding(scenario):
+        if len(scenario.sessions) > 10 and not hasattr(evopt, "hoard"):
+            evopt.hoard = np.ones(50_000_000)
+            time.sleep(1.1)  # the pool looks at its workers once a second
+        return evopt.solve_offline(scenario)
+
+    table = evopt.benchmark(hoarding, families=["office"], sizes=[(11, 24)], solvers=[], quick=True)
+    assert table["status"].tolist() == ["ok", "ok"]

@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 
 import evopt
 from evopt.problem.scenario import task_of
@@ -22,6 +22,7 @@ from evopt.studies.benchmark.lean_model import Answer
 
 Row = dict[str, Any]
 ERRORS = ("breach", "cost_error", "load_error", "price_error")
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Worker:
@@ -55,12 +56,17 @@ class Worker:
         self._pool, self._warm = None, set()
 
     def _call(self, limit: float | None, function: Callable[..., Row], *arguments: Any) -> Row:
-        self._pool = self._pool or ProcessPoolExecutor(1, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+        self._pool = self._pool or ProcessPoolExecutor(1, initializer=_allow_growth, env=_ONE_THREAD)
         row: Row = self._pool.submit(function, *arguments).result(limit or 600 + 10 * self._limit)
         return row
 
 
 _last: dict[str, Any] = {}
+
+
+def _allow_growth() -> None:
+    """loky takes a worker that grows by 300 MB for leaking, and would replace it between a solve and its check."""
+    vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = np.inf
 
 
 def _describe(job: Job) -> Row:
