@@ -19,7 +19,7 @@ _NAMES |= {"demand charge": "tariff and demand charge", "bill": "plain bill and 
 
 
 def baselines_only(results: pd.DataFrame) -> pd.DataFrame:
-    return results[~results["method"].str.startswith(("evopt", "matched"))]
+    return results[~results["method"].str.startswith(("evopt", "matched CLARABEL"))]
 
 
 def _mean(ratios: Any) -> float:
@@ -115,12 +115,12 @@ def draw(results: pd.DataFrame, folder: Path) -> None:
     shown = baselines_only(results[results["status"] == "ok"])
     routes = list(shown["method"].unique())
     by_size, by_error = (Figure(figsize=(12, 3.8), layout="constrained"), Figure(figsize=(8, 4), layout="constrained"))
-    panels, errors = by_size.subplots(1, 4, sharey=True), by_error.add_subplot()
+    panels, errors = by_size.subplots(1, 4, sharex=True, sharey=True), by_error.add_subplot()
     for route, marker in zip(routes, "os^DvP*Xph" * len(routes), strict=False):
         rows = shown[shown["method"] == route]
         style: Any = {"color": f"C{routes.index(route)}", "marker": marker, "linestyle": "", "markersize": 4}
         errors.loglog(rows["median_s"], rows[_ERRORS].max(axis=1).clip(1e-16), label=route, **style)
-        for ax, problem in zip(panels, ("S", "P(L_a)", "online", "P"), strict=True):
+        for ax, problem in zip(panels, ("P", "online", "limit", "V2G"), strict=True):
             part = rows[rows["problem"] == problem]
             if len(part):
                 ax.loglog(part["entries"], part["median_s"], **style)

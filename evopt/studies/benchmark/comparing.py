@@ -121,6 +121,7 @@ def summarised(rows: pd.DataFrame) -> pd.DataFrame:
         .agg(
             status=("status", lambda statuses: next((status for status in statuses if status != "ok"), "ok")),
             seeds=("seed", "size"),
+            seeds_ok=("status", lambda statuses: (statuses == "ok").sum()),
             median_s=("median_s", "median"),
             fastest_s=("median_s", "min"),
             slowest_s=("median_s", "max"),

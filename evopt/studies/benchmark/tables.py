@@ -28,7 +28,7 @@ def run_times(summary: pd.DataFrame) -> str:
     for (problem, family, vehicles, slots), case in summary.groupby(CASE, sort=False):
         if len(case) > 1:
             cells = {row["method"]: _cell(row) for _, row in case.iterrows()}
-            lead = case.loc[(case["method"] != "explicit") & (case["status"] == "ok"), "times_explicit"].min()
+            lead = case.loc[(case["method"] != "explicit") & (case["seeds_ok"] > 0), "times_explicit"].min()
             rows.append(
                 [
                     problem,
@@ -43,6 +43,7 @@ def run_times(summary: pd.DataFrame) -> str:
 
 def _cell(row: pd.Series) -> str:
     if row["status"] != "ok":
-        return str(row["status"]).partition(":")[0]
+        status = str(row["status"]).partition(":")[0]
+        return f"{duration(row['median_s'])} or {status}" if row["seeds_ok"] else status
     spread = (row["slowest_s"] - row["fastest_s"]) / 2 / row["median_s"]
     return duration(row["median_s"]) + (f" ±{spread:.0%}" if row["seeds"] > 1 else "")
