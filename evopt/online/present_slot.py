@@ -11,7 +11,7 @@ from evopt.problem.batteries import batteries_of
 from evopt.problem.limits import EXPORT, limits_of
 from evopt.problem.peaks import peaks_of
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import V2G, DemandCharge, is_built_in
+from evopt.problem.terms import V2G, DemandCharge, efficiency_of, is_built_in
 
 
 def plan_ahead(procedure: Procedure) -> tuple[Task, Outcome]:
@@ -66,14 +66,14 @@ def setpoints_now(procedure: Procedure, min_kw: float, step_kw: float) -> Floats
         matrix, limits, bound = procedure.route.first_slot_rows(task, own)
         rows, room, most = [*rows, matrix], [*room, limits], np.minimum(most, bound / presence)
 
-    planned, v2g = mean_kw / presence, [term for term in terms if isinstance(term, V2G)]
+    planned, v2g = mean_kw / presence, any(isinstance(term, V2G) for term in terms)
     charges = [
         peaks_of(term, task).settled[0] for term in terms if isinstance(term, DemandCharge) and term.price_per_kw
     ]
     peak_kw = max(planned.sum(), min(charges) - base) if charges else np.inf
-    replan, batteries, hours = procedure.in_force(), batteries_of(fleet, bool(v2g)), presence * task.slot_hours
+    replan, batteries, hours = procedure.in_force(), batteries_of(fleet, v2g), presence * task.slot_hours
     left = replan.outcome.served[: len(tickets)] if replan.task.start == now else fleet.need
-    drawn_per_gain = 1 / min((term.efficiency for term in v2g), default=1.0)
+    drawn_per_gain = 1 / efficiency_of(terms)
     earlier = register.ledger.pointer[tickets] + now - 1 - fleet.arrival.astype(np.int64)
     price, worth = (
         replan.outcome.slot_prices[now - replan.task.start],

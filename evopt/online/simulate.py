@@ -19,7 +19,7 @@ from evopt.problem.costs import Cost, curve_on
 from evopt.problem.limits import EXPORT, Limit, limits_of
 from evopt.problem.scenario import Scenario, session_table, task_of
 from evopt.problem.task import Task
-from evopt.problem.terms import V2G, Term
+from evopt.problem.terms import Term, efficiency_of
 from evopt.results.schedule import Schedule, with_warnings
 
 
@@ -57,7 +57,7 @@ def simulate(
     room = np.zeros((len(task.base), len(limits)))
     for column, limit in enumerate(limits.values()):
         room[:, column] = np.maximum(limit.kw - task.base, 0.0) if limit.members is None else limit.kw
-    efficiency = min((term.efficiency for term in route.terms if isinstance(term, V2G)), default=1.0)
+    efficiency = efficiency_of(route.terms)
     if callable(policy):
         power = _own_rule(task, policy, list(limits), room, efficiency)
     elif isinstance(policy, str) and policy in RULES:

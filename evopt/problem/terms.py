@@ -1,6 +1,6 @@
 """The one extension point, and the built-in terms. These say what they are; each route says what that means."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -128,3 +128,8 @@ def checked_terms(terms: Any) -> tuple[Term, ...]:
     if not all(isinstance(term, Term) for term in listed):
         raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")
     return listed
+
+
+def efficiency_of(terms: Sequence[Term]) -> float:
+    """The part of a charge that reaches the battery, as far as `V2G` tells."""
+    return min((term.efficiency for term in terms if isinstance(term, V2G)), default=1.0)
