@@ -1,4 +1,4 @@
-"""Programs made with the release 3abf928, and files of every format, keep working."""
+"""Programs made with any release up to 1b2c6bb, and files of every format, keep working."""
 
 import json
 import shutil
