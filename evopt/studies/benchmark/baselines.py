@@ -19,7 +19,8 @@ def through_cvxpy(case: Instance, solver: str, options: dict[str, Any]) -> Answe
     cost = model.slope @ x + (
         model.curvature[bent[0]] / 2 * cp.sum_squares(x[bent[0] : bent[-1] + 1]) if len(bent) else 0
     )
-    rules = [model.equal @ x == model.equal_to, *([model.under @ x <= model.under_to] if len(model.under_to) else [])]
+    under, under_to = model.one_sided()
+    rules = [model.equal @ x == model.equal_to, *([under @ x <= under_to] if len(under_to) else [])]
     problem = cp.Problem(cp.Minimize(cost), rules)
     try:
         problem.solve(solver=solver, **options)

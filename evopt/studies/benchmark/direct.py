@@ -23,7 +23,7 @@ def _piqp(model: Matrices, options: dict[str, Any]) -> Answer:
     for name, value in options.items():
         setattr(solver.settings, name, value)
     rows = model.under.shape[0]
-    inequalities = (sparse.csc_matrix(model.under), np.full(rows, -np.inf), model.under_to) if rows else (None,) * 3
+    inequalities = (sparse.csc_matrix(model.under), model.under_from, model.under_to) if rows else (None,) * 3
     equalities = sparse.csc_matrix(model.equal), model.equal_to
     curvature, started = _diagonal(model.curvature), perf_counter()
     solver.setup(curvature, model.slope, *equalities, *inequalities, model.low, model.high)
@@ -39,8 +39,9 @@ def _clarabel(model: Matrices, options: dict[str, Any]) -> Answer:
     for name, value in ({"verbose": False} | options).items():
         setattr(settings, name, value)
     floored, capped = np.isfinite(model.low), np.isfinite(model.high)
-    rows = sparse.csc_matrix(sparse.vstack([model.equal, model.under, -one[floored], one[capped]]))
-    right = np.concatenate([model.equal_to, model.under_to, -model.low[floored], model.high[capped]])
+    under, under_to = model.one_sided()
+    rows = sparse.csc_matrix(sparse.vstack([model.equal, under, -one[floored], one[capped]]))
+    right = np.concatenate([model.equal_to, under_to, -model.low[floored], model.high[capped]])
     cones = [clarabel.ZeroConeT(len(model.equal_to)), clarabel.NonnegativeConeT(len(right) - len(model.equal_to))]
     curvature, started = _diagonal(model.curvature), perf_counter()
     result = clarabel.DefaultSolver(curvature, model.slope, rows, right, cones, settings).solve()
@@ -52,12 +53,12 @@ def _clarabel(model: Matrices, options: dict[str, Any]) -> Answer:
 def _osqp(model: Matrices, options: dict[str, Any]) -> Answer:
     import osqp
 
-    bounded, under = np.isfinite(model.low) | np.isfinite(model.high), model.under.shape[0]
+    bounded = np.isfinite(model.low) | np.isfinite(model.high)
     rows = sparse.csc_matrix(
         sparse.vstack([model.equal, model.under, sparse.eye_array(len(bounded), format="csr")[bounded]])
     )
     rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
-    low = np.concatenate([model.equal_to, np.full(under, -np.inf), model.low[bounded]])
+    low = np.concatenate([model.equal_to, model.under_from, model.low[bounded]])
     high = np.concatenate([model.equal_to, model.under_to, model.high[bounded]])
     solver = osqp.OSQP()
     curvature, started = _diagonal(model.curvature), perf_counter()
@@ -73,12 +74,12 @@ def _highs(model: Matrices, options: dict[str, Any]) -> Answer:
     import highspy
 
     solver, rows = highspy.Highs(), sparse.csr_array(sparse.vstack([model.equal, model.under]))
-    for name, value in ({"output_flag": False} | options).items():
+    for name, value in ({"output_flag": False, "parallel": "off"} | options).items():
         solver.setOptionValue(name, value)
     started = perf_counter()
     solver.addVars(len(model.slope), model.low, model.high)
     solver.changeColsCost(len(model.slope), np.arange(len(model.slope), dtype=np.int32), model.slope)
-    low, high = (np.append(model.equal_to, end) for end in (model.under_to - np.inf, model.under_to))
+    low, high = (np.append(model.equal_to, end) for end in (model.under_from, model.under_to))
     solver.addRows(rows.shape[0], low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
     solver.run()
     if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 import evopt
-from evopt.arrays import Floats
+from evopt.arrays import Floats, Ints
 from evopt.problem.scenario import task_of
 from evopt.studies.workplace import DEMO_SESSIONS
 
@@ -48,13 +48,17 @@ class Instance:
         terms += [] if self.feeder_kw is None else [evopt.GroupLimit("feeder", dict(enumerate(self.feeder_kw)))]
         return [*terms, evopt.DemandCharge(self.demand_charge)] if self.demand_charge else terms
 
+    def periods(self) -> Ints:
+        """Each slot's billing period, from 0."""
+        return np.zeros(len(self.base), np.int64)
+
     def lowest_peak(self, rows: Any = slice(None), base: float = 1.0) -> float:
         part = Instance(
             self.arrival[rows], self.departure[rows], self.need[rows], base * self.base, self.hours, self.max_kw[rows]
         )
         return float(evopt.solve_offline(part.scenario()).total_load.max())
 
-    def cut_to_fit(self) -> "Instance":
+    def cut_to_fit(self) -> Self:
         return replace(self, need=np.minimum(self.need, self.max_kw * (self.departure - self.arrival) * self.hours))
 
 
@@ -92,9 +96,7 @@ def _with_terms(whole: Instance, problem: str, rng: np.random.Generator) -> Inst
     a = 0.0 if problem == "bill" else 0.01 * whole.hours * len(hour) / whole.need.sum()
     site = replace(whole, a=a, tariff=tariff)
     if problem == "V2G":
-        initial = rng.uniform(10, 40, count)
-        battery = {"initial_kwh": initial, "capacity_kwh": initial + whole.need + rng.uniform(0, 20, count)}
-        return replace(site, columns=battery | {"min_kwh": np.full(count, 10.0), "max_discharge_kw": whole.max_kw})
+        return replace(site, columns=batteries(whole, rng))
     if problem == "feeders":
         feeder = rng.integers(0, _FEEDERS, count)
         peaks = np.array([whole.lowest_peak(feeder == number, base=0.0) for number in range(_FEEDERS)])
@@ -102,6 +104,14 @@ def _with_terms(whole: Instance, problem: str, rng: np.random.Generator) -> Inst
     if problem == "demand charge":
         return replace(site, demand_charge=0.5 * len(hour) * whole.hours / 24)  # 15 per kW and month
     return replace(site, limit_kw=_HEADROOM * whole.lowest_peak())
+
+
+def batteries(case: Instance, rng: np.random.Generator) -> dict[str, Any]:
+    """The columns of batteries that have room for their needs, and discharge as fast as they charge."""
+    count = len(case.need)
+    initial = rng.uniform(10, 40, count)
+    battery = {"initial_kwh": initial, "capacity_kwh": initial + case.need + rng.uniform(0, 20, count)}
+    return battery | {"min_kwh": np.full(count, 10.0), "max_discharge_kw": case.max_kw}
 
 
 def _everyday(size: Size, rng: np.random.Generator) -> Instance:

@@ -21,6 +21,11 @@ _LOOSER: dict[str, list[dict[str, Any]]] = {
 }
 
 
+def tolerances(solver: str) -> list[dict[str, Any]]:
+    """A baseline's settings, from the loosest to evopt's own."""
+    return _LOOSER.get(solver, []) + TOLERANCES.get(solver, [{}])[:1]
+
+
 @dataclass(frozen=True)
 class Job:
     """`route` names a user's `function`, or is "explicit", "SLSQP", "SLSQP-estimated", "OR-Tools", or a solver.
@@ -43,8 +48,7 @@ class Job:
             return [{"ftol": ftol} for ftol in (1e-6, 1e-8, 1e-10, 1e-12)]
         if solver == "OR-Tools":
             return [{"grain": grain} for grain in (1e-6, 1e-8)]
-        strict = TOLERANCES.get(solver, [{}])
-        return strict if kind == "matched" else _LOOSER.get(solver, []) + strict[:1]
+        return TOLERANCES.get(solver, [{}]) if kind == "matched" else tolerances(solver)
 
     def prepare(self, case: Instance, options: dict[str, Any]) -> Callable[[], Any]:
         """The call to time. evopt and a user's function get a new Scenario, which has nothing cached."""

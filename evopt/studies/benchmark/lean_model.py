@@ -1,7 +1,7 @@
 """The leanest formulation of each instance, which every baseline shares. None of this uses evopt."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,9 +39,10 @@ def sums(rows: Ints, count: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """Minimise ½·x·diag(curvature)·x + slope·x with equal·x = equal_to, under·x ≤ under_to and low ≤ x ≤ high.
+    """Minimise ½·x·diag(curvature)·x + slope·x with equal·x = equal_to, under_from ≤ under·x ≤ under_to.
 
-    x starts with the powers, in `unit`s. Limits are bounds on variables, which costs a solver least.
+    x lies between `low` and `high`, and starts with the powers, in `unit`s. Limits are bounds on variables where they
+    can be, which costs a solver least.
     """
 
     curvature: Floats
@@ -49,11 +50,17 @@ class Matrices:
     equal: Any
     equal_to: Floats
     under: Any
+    under_from: Floats
     under_to: Floats
     low: Floats
     high: Floats
     powers: int
     unit: float
+
+    def one_sided(self) -> tuple[Any, Floats]:
+        """The inequalities as rows·x ≤ right, for solvers that take no ranges."""
+        floored, rows = np.isfinite(self.under_from), sparse.csr_array(self.under)
+        return sparse.vstack([rows, -rows[floored]]), np.append(self.under_to, -self.under_from[floored])
 
     def answer(self, x: Any, seconds: float, call_seconds: float = np.nan) -> Answer:
         return Answer(self.unit * np.clip(np.asarray(x), self.low, self.high)[: self.powers], seconds, call_seconds)
@@ -61,36 +68,87 @@ class Matrices:
 
 def matrices(case: Instance) -> Matrices:
     vehicle, slot, limit = entries(case)
-    count, slots, own = len(slot), len(case.base), case.columns
+    used, place = np.unique(slot, return_inverse=True)  # nothing is decided where nobody is plugged in
+    count, slots, own, base = len(slot), len(used), case.columns, case.base[used]
     # Scaling costs nothing and saves the solvers iterations, so the baseline gets it too.
     unit = case.need.sum() / case.hours / count or 1.0
-    need, load_limit = case.need / case.hours, np.full(slots, case.limit_kw or np.inf)
-    low, high = [np.zeros(count), np.full(slots, -np.inf)], [limit, load_limit]
-    rows: list[list[Any]] = [[-sums(slot, slots), sparse.eye_array(slots)], [sums(vehicle, len(need)), None]]
-    equal_to = [case.base, need]
-    if "max_discharge_kw" in own:
+    need, v2g, each = case.need / case.hours, "max_discharge_kw" in own, sparse.eye_array(slots)
+    floor = -limit * (own["max_discharge_kw"] / case.max_kw)[vehicle] if v2g else 0.0
+    variables = {
+        "power": _Variables(count, floor, limit),
+        "load": _Variables(
+            slots,
+            -np.inf,
+            case.limit_kw or np.inf,
+            0.0 if case.tariff is None else case.tariff[used],
+            2 * case.a * unit,
+        ),
+    }
+    equal, under = [_Rows({"power": -sums(place, slots), "load": each}, base)], []
+    if v2g:
         # One row for each entry, power = held after - held before, where the last held is the need.
         last = np.append(vehicle[1:] != vehicle[:-1], True)
         held = (sparse.eye_array(count, format="csc") - sparse.eye_array(count, k=-1, format="csc"))[:, ~last]
-        rows, equal_to[1] = [[*rows[0], None], [sparse.eye_array(count), None, -held]], np.where(last, need[vehicle], 0)
-        low[0] = -limit * (own["max_discharge_kw"] / case.max_kw)[vehicle]
-        low.append(((own["min_kwh"] - own["initial_kwh"]) / case.hours)[vehicle[~last]])
-        high.append(((own["capacity_kwh"] - own["initial_kwh"]) / case.hours)[vehicle[~last]])
-    elif case.demand_charge:
-        rows = [[*rows[0], sparse.csc_array((slots, 1))], [*rows[1], None]]
-        low.append(np.zeros(1))
-        high.append(np.full(1, np.inf))
-    equal = sparse.block_array(rows, format="csc")
-    curvature, slope, loads = np.zeros(equal.shape[1]), np.zeros(equal.shape[1]), slice(count, count + slots)
-    curvature[loads], slope[loads] = 2 * case.a * unit, 0.0 if case.tariff is None else case.tariff
-    price = np.abs(slope).max() + curvature.max() * (np.abs(case.base / unit).max() + count / slots)
-    under, under_to = sparse.csc_array((0, len(slope))), np.zeros(slots if case.demand_charge else 0)
+        room = (((own[end] - own["initial_kwh"]) / case.hours)[vehicle[~last]] for end in ("min_kwh", "capacity_kwh"))
+        variables["held"] = _Variables(held.shape[1], *room)
+        equal.append(_Rows({"power": sparse.eye_array(count), "held": -held}, np.where(last, need[vehicle], 0)))
+    else:
+        equal.append(_Rows({"power": sums(vehicle, len(need))}, need))
     if case.feeder_kw is not None:
-        used, port = np.unique(own["feeder"][vehicle] * slots + slot, return_inverse=True)
-        under = sparse.hstack([sums(port, len(used)), sparse.csc_array((len(used), slots))], "csc")
-        under_to = case.feeder_kw[used // slots] / unit
+        ports, port = np.unique(own["feeder"][vehicle] * slots + place, return_inverse=True)
+        kw = case.feeder_kw[ports // slots]
+        under.append(_Rows({"power": sums(port, len(ports))}, kw, -kw if v2g else -np.inf))
     if case.demand_charge:
-        slope[-1] = case.demand_charge / case.hours
-        under = sparse.hstack([sparse.csc_array((slots, count)), sparse.eye_array(slots), -np.ones((slots, 1))], "csc")
-    right, bottom, top = (np.concatenate(parts) / unit for parts in (equal_to, low, high))
-    return Matrices(curvature / price, slope / price, equal, right, under, under_to, bottom, top, count, unit)
+        # The slots left out only put a floor under their period's peak.
+        periods, idle = case.periods(), case.base.copy()
+        idle[used] = 0.0
+        billed, period = np.unique(periods[used], return_inverse=True)
+        least = np.maximum(period_peaks(periods, idle)[billed], 0.0)
+        variables["peak"] = _Variables(len(billed), least, np.inf, case.demand_charge / case.hours)
+        under.append(_Rows({"load": each, "peak": -sums(period, len(billed)).T}, np.zeros(slots)))
+    low, high, slope, curvature = np.hstack(
+        [[np.broadcast_to(values, part.size) for values in part[1:]] for part in variables.values()]
+    )
+    price = np.abs(variables["load"].slope).max() + curvature.max() * (np.abs(base / unit).max() + count / slots)
+    equalities, _, equal_to = _stacked(equal, variables, unit)
+    return Matrices(
+        curvature / price,
+        slope / price,
+        equalities,
+        equal_to,
+        *_stacked(under, variables, unit),
+        low / unit,
+        high / unit,
+        count,
+        unit,
+    )
+
+
+def period_peaks(periods: Ints, load: Floats) -> Floats:
+    return np.maximum.reduceat(load, np.flatnonzero(np.diff(periods, prepend=-1)))
+
+
+class _Variables(NamedTuple):
+    size: int
+    low: Floats | float = -np.inf
+    high: Floats | float = np.inf
+    slope: Floats | float = 0.0
+    curvature: Floats | float = 0.0
+
+
+class _Rows(NamedTuple):
+    """`blocks` has the coefficients, by kind of variable."""
+
+    blocks: dict[str, Any]
+    high: Floats
+    low: Floats | float = -np.inf
+
+
+def _stacked(rows: list[_Rows], variables: dict[str, _Variables], unit: float) -> tuple[Any, Floats, Floats]:
+    rows = rows or [_Rows({}, np.zeros(0))]
+    blocks = [
+        [row.blocks.get(name, sparse.csc_array((len(row.high), part.size))) for name, part in variables.items()]
+        for row in rows
+    ]
+    low, high = np.hstack([np.broadcast_arrays(row.low, row.high) for row in rows]) / unit
+    return sparse.block_array(blocks, format="csc"), low, high
