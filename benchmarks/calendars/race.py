@@ -2,6 +2,7 @@
 
 from functools import partial
 from importlib.util import find_spec
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,13 @@ def _baseline(case: Slice, model: Matrices, solver: str, cost: float, best: floa
     limit: dict[str, Any] = {} if solver == "PIQP" else {"time_limit": best + min(best, 0.01)}
     status = ""
     for options in tolerances(solver):
+        started = perf_counter()
         try:
             answer = direct.SOLVERS[solver](model, options | limit)
         except Failure as failure:
-            if "Time" in (status := str(failure)):
-                break  # a tighter tolerance would take longer still
+            if perf_counter() - started > limit.get("time_limit", np.inf):
+                return "time limit", np.inf, np.nan  # a tighter tolerance would take longer still
+            status = str(failure)
             continue
         own, breach = cost_and_breach(case, answer.power)
         error = (own - cost) / (abs(cost) or 1.0)

@@ -74,7 +74,7 @@ def _highs(model: Matrices, options: dict[str, Any]) -> Answer:
     import highspy
 
     solver, rows = highspy.Highs(), sparse.csr_array(sparse.vstack([model.equal, model.under]))
-    for name, value in ({"output_flag": False, "parallel": "off"} | options).items():
+    for name, value in {"output_flag": False, "parallel": "off", **options}.items():
         solver.setOptionValue(name, value)
     started = perf_counter()
     solver.addVars(len(model.slope), model.low, model.high)
