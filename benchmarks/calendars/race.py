@@ -19,6 +19,7 @@ from evopt.studies.benchmark.timing import Row
 # PIQP takes no time limit, and is most often the fastest, so it sets the limit for the others.
 SOLVERS = ["PIQP"] * bool(find_spec("piqp")) + ["CLARABEL", "HIGHS"]
 _CHEAPER = "found a cheaper schedule"
+_SHORT_ROW = 4
 _MEASURES = ("evopt_s", "baseline_s", "lead", "named_s", "against_named", "cost", "cost_error")
 
 
@@ -51,8 +52,8 @@ def _baseline(case: Slice, model: Matrices, solver: str, cost: float, best: floa
     """The status, seconds and error in cost, at the loosest tolerance that agrees with `cost`."""
     # A first run is slower than the median, so a short one gets some slack.
     limit: dict[str, Any] = {} if solver == "PIQP" else {"time_limit": best + min(best, 0.01)}
-    status = ""
-    for options in tolerances(solver):
+    status, tuning = "", _piqp_tuning(case, model) if solver == "PIQP" else {}
+    for options in (own | tuning for own in tolerances(solver)):
         started = perf_counter()
         try:
             answer = direct.SOLVERS[solver](model, options | limit)
@@ -70,6 +71,18 @@ def _baseline(case: Slice, model: Matrices, solver: str, cost: float, best: floa
             return "ok", typical(answer.call_seconds, partial(_seconds, model, solver, options)), error
         status = "inexact" if breach <= SOLVER_TOLERANCE else "infeasible"
     return status, np.inf, np.nan
+
+
+def _piqp_tuning(case: Slice, model: Matrices) -> dict[str, Any]:
+    """On a year with monthly peaks, PIQP's usual factorisation can stall, and it has no time limit.
+
+    Condensing the inequalities avoids that and costs nothing, unless crowded feeders make their rows long.
+    """
+    import piqp
+
+    lengths = (model.under != 0).sum(axis=1)
+    condense = case.demand_charge and lengths @ lengths <= _SHORT_ROW * lengths.sum()
+    return {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond} if condense else {}
 
 
 def _seconds(model: Matrices, solver: str, options: dict[str, Any]) -> float:
