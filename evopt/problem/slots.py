@@ -10,6 +10,7 @@ import pandas as pd
 from evopt.arrays import Floats, Ints, Numbers, as_floats
 from evopt.errors import CoverageError, InputError, listing
 from evopt.problem.time_of_use import TimeOfUse
+from evopt.problem.wall_clock import DAY, MONDAY, WEEK, weekly_passes
 
 MAX_SLOTS = 5_000_000
 MAX_YEARS = 20
@@ -152,35 +153,61 @@ class Grid:
             raise InputError(f"{name} must have at least one time stamp, and none missing or repeated")
         series = series.sort_index()
         begins = nanoseconds(series.index)
-        ends = _interval_ends(series.index, begins, self.step.value)
-        return self._over_slots(begins, ends, as_floats(series, name), start, stop, lowest)
+        step = self.step.value
+        first, last = self.start.value + start * step, self.start.value + stop * step
+        # Every value is followed by a gap, which is mostly of no length.
+        cuts, values = np.full(2 * len(begins) + 2, last), np.full(2 * len(begins) + 1, np.nan)
+        cuts[0], cuts[1:-1:2], cuts[2::2] = first, begins, _interval_ends(series.index, begins, step)
+        cuts, values[1::2] = cuts.clip(first, last), as_floats(series, name)
+        lasting = cuts[1:] > cuts[:-1]
+        return _over_slots(cuts[:-1][lasting] - first, values[lasting], step, stop - start, lowest)
 
     def _repeat_daily(self, pattern: TimeOfUse, name: str, start: int, stop: int, lowest: bool) -> Floats:
         if self.start is None:
             raise InputError(f"{name} follows the time of day but the slots are counted; give one value per slot")
-        first, last = self.start + start * self.step, self.start + stop * self.step
-        begins, values = pattern.changes(first, last)
-        return self._over_slots(begins, np.append(begins[1:], np.iinfo(np.int64).max), values, start, stop, lowest)
-
-    def _over_slots(self, begins: Ints, ends: Ints, values: Floats, start: int, stop: int, lowest: bool) -> Floats:
-        assert self.start is not None
-        edges = self.start.value + self.step.value * np.arange(start, stop + 1)
-        cuts = np.concatenate([begins, ends])
-        cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
-        source = np.searchsorted(begins, cuts[:-1], side="right") - 1
-        covered = (source >= 0) & (cuts[:-1] < ends[source])
-        pieces = np.where(covered, values[source], np.nan)
-        if lowest:
-            return np.asarray(np.minimum.reduceat(pieces, np.searchsorted(cuts, edges[:-1])))
-        slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
-        return np.asarray(np.bincount(slots, pieces * (np.diff(cuts) / self.step.value), stop - start), dtype=float)
+        step = self.step.value
+        first, last = self.start.value + start * step, self.start.value + stop * step
+        begins, values = pattern.changes(self.start.tz, first, last)
+        return _over_slots(begins - first, values, step, stop - start, lowest)
 
     def periods(self, period: str, stop: int) -> Ints:
         """The local "day" or "month" in which each slot starts, counted from 0."""
-        unit = {"day": "D", "month": "M"}[period]
-        dates = self.labels(0, stop).tz_localize(None).to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)
+        assert self.start is not None
+        first, step = self.start.value, self.step.value
+        begins, days = weekly_passes(np.arange(0, WEEK, DAY), self.start.tz, first, first + stop * step)
+        slots = _slots_starting(begins - first, step, stop)
+        dates, slots = days[slots > 0] + MONDAY // DAY, slots[slots > 0]
+        if period == "month":
+            dates = dates.view("datetime64[D]").astype("datetime64[M]").view(np.int64)
         # A clock set back across midnight must not reopen a period.
-        return np.cumsum(np.diff(np.maximum.accumulate(dates), prepend=dates[:1]) > 0)
+        opens = np.zeros(len(dates), np.int64)
+        opens[1:] = dates[1:] > np.maximum.accumulate(dates)[:-1]
+        return opens.cumsum().repeat(slots)
+
+
+def _slots_starting(begins: Ints, step: int, size: int) -> Ints:
+    """How many slots start in each of the pieces that together span `size` slots, from time 0."""
+    firsts = np.concatenate(((begins + (step - 1)) // step, (size,)))
+    return firsts[1:] - firsts[:-1]
+
+
+def _over_slots(begins: Ints, values: Floats, step: int, size: int, lowest: bool) -> Floats:
+    """Each slot's mean, or its `lowest`, of values that each hold until the next begins."""
+    placed = values.repeat(_slots_starting(begins, step, size))
+    slots = begins // step
+    if not len(within := (begins > slots * step).nonzero()[0]):
+        return placed
+    slot = slots[within]
+    if lowest:
+        with np.errstate(invalid="ignore"):  # a gap is NaN, and stays so
+            np.minimum.at(placed, slot, values[within])
+        return placed
+    begin, opening = begins[within], slot * step
+    end = np.minimum(np.concatenate((begins, (size * step,)))[within + 1], opening + step)
+    leads = begins[within - 1] <= opening  # the first change in its slot
+    placed[slot[leads]] *= (begin - opening)[leads] / step
+    np.add.at(placed, slot, values[within] * ((end - begin) / step))
+    return placed
 
 
 def _interval_ends(index: pd.DatetimeIndex, begins: Ints, lone_step: int) -> Ints:

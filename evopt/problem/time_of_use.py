@@ -3,15 +3,15 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
+from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
+from evopt.problem.wall_clock import DAY, SECOND, weekly_passes
 
-_MINUTE, _DAY = 60 * 10**9, 24 * 60
 Steps = tuple[tuple[int, float], ...]
 
 
@@ -25,24 +25,18 @@ class TimeOfUse:
     def values(self) -> list[float]:
         return [value for _, value in self.weekdays + self.weekends]
 
-    def changes(self, first: pd.Timestamp, last: pd.Timestamp) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """The nanoseconds at which the value changes, from before `first` to after `last`, and the new values."""
-        days = pd.date_range(first.tz_localize(None).normalize(), last.tz_localize(None).normalize()).as_unit("ns")
-        # A clock that is set back can pass a change twice, and it is set back on a whole or half hour.
-        minutes = sorted({minute for minute, _ in self.weekdays + self.weekends} | set(range(0, _DAY, 30)))
-        wall = pd.DatetimeIndex((days.asi8[:, None] + _MINUTE * np.array(minutes)).ravel().astype("datetime64[ns]"))
-        if first.tz is not None:
-            passes = (
-                wall.tz_localize(first.tz, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
-                for summer in (True, False)
-            )
-            moments = next(passes).append(next(passes)).dropna().unique().sort_values()
-        else:
-            moments = wall
-        minute = np.asarray(60 * moments.hour + moments.minute)
-        values = np.where(moments.day_of_week < 5, _at(self.weekdays, minute), _at(self.weekends, minute))
-        changed = np.append(True, values[1:] != values[:-1])
-        return np.asarray(moments.asi8[changed]), values[changed]
+    def changes(self, zone: tzinfo | None, first: int, last: int) -> tuple[Ints, Floats]:
+        """The nanoseconds at which the value changes, from `first` up to `last`, and the new values."""
+        week: dict[int, float] = {}
+        for day, steps in enumerate([self.weekdays] * 5 + [self.weekends] * 2):
+            week[day * DAY] = steps[-1][1]
+            for minute, value in steps:
+                week[day * DAY + minute * 60 * SECOND] = value
+        begins, marks = weekly_passes(np.fromiter(week, np.int64), zone, first, last)
+        values = np.fromiter(week.values(), float)[marks % len(week)]
+        changed = np.ones(len(values), dtype=bool)
+        changed[1:] = values[1:] != values[:-1]
+        return begins[changed], values[changed]
 
 
 def time_of_use(weekdays: Mapping[str, float], weekends: Mapping[str, float] | None = None) -> TimeOfUse:
@@ -73,8 +67,3 @@ def _steps(pattern: Any) -> Steps:
         if np.isnan(steps[minute]):
             raise InputError(f"the value from {time} must be a number, not {value!r}")
     return tuple(sorted(steps.items()))
-
-
-def _at(steps: Steps, minute: NDArray[Any]) -> NDArray[np.float64]:
-    starts, values = np.array(steps).T
-    return np.asarray(values[np.searchsorted(starts, minute, side="right") - 1])

@@ -1,0 +1,67 @@
+"""When a local clock passes given times of the week. Times are nanoseconds since 1970."""
+
+from bisect import bisect_left
+from collections.abc import Hashable
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from evopt.arrays import Ints
+
+SECOND = 10**9
+DAY = 86_400 * SECOND
+WEEK = 7 * DAY
+MONDAY = -3 * DAY  # the last one before 1970
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_STEADY = 3 * 86_400  # no zone changes its offset twice within this many seconds
+_BLOCK = 64 * _STEADY  # the seconds whose offsets are found and cached together
+
+
+def weekly_passes(marks: Ints, zone: tzinfo | None, first: int, last: int) -> tuple[Ints, Ints]:
+    """Cut the time from `first` to `last` wherever the clock passes one of `marks`, or is reset.
+
+    `marks` are times after Monday 00:00, rising from 0. Returns when each piece begins, and the latest mark on the
+    clock during it, numbered on through the weeks from `MONDAY`.
+    """
+    weeks = np.arange((first - DAY - MONDAY) // WEEK, (last + DAY - MONDAY) // WEEK + 1)
+    wall, earlier = (weeks[:, None] * WEEK + (marks + MONDAY)).ravel(), int(weeks[0]) * len(marks)
+    begins, numbers = [], []
+    for (begin, offset), (end, _) in pairwise([*_offsets(zone, first, last), (last, 0)]):
+        low, high = wall.searchsorted((begin + offset + 1, end + offset)).tolist()
+        begins.append(np.maximum(wall[low - 1 : high] - offset, begin))
+        numbers.append(np.arange(earlier + low - 1, earlier + high))
+    return np.concatenate(begins), np.concatenate(numbers)
+
+
+def _offsets(zone: tzinfo | None, first: int, last: int) -> list[tuple[int, int]]:
+    """Each time from which the zone has another offset from UTC, starting with `first`, and that offset."""
+    offsets = [(first, 0)]
+    if zone is not None:
+        offsets_in = _offsets_in if isinstance(zone, Hashable) else _offsets_in.__wrapped__  # dateutil's are not
+        for block in range(first // (_BLOCK * SECOND), last // (_BLOCK * SECOND) + 1):
+            for begin, offset in offsets_in(zone, block):
+                if begin <= first:
+                    offsets = [(first, offset)]
+                elif begin < last and offset != offsets[-1][1]:
+                    offsets.append((begin, offset))
+    return offsets
+
+
+@lru_cache(maxsize=256)
+def _offsets_in(zone: tzinfo, block: int) -> list[tuple[int, int]]:
+    """A zone does not list its changes, so they are found by bisection."""
+
+    def offset_at(second: int) -> int:
+        local = (_EPOCH + timedelta(seconds=second)).astimezone(zone)
+        return (local.utcoffset() or timedelta()) // timedelta(seconds=1) * SECOND
+
+    start = block * _BLOCK
+    offsets = [(start * SECOND, offset_at(start))]
+    for before in range(start, start + _BLOCK, _STEADY):
+        if (later := offset_at(before + _STEADY)) != offsets[-1][1]:
+            change = before + bisect_left(range(before, before + _STEADY), True, key=lambda at: offset_at(at) == later)
+            offsets.append((change * SECOND, later))
+    return offsets
