@@ -228,6 +228,24 @@ def test_a_peak_already_reached(solver, solve):
 
 @routes
 @modes
+@pytest.mark.parametrize(("more", "cost"), [([], 6.5 + 110 / 3), ([DemandCharge(2)], 6.5 + 110 / 3 + 18)])
+def test_a_demand_charge_on_peak_hours(solver, solve, more, cost):
+    terms = [DemandCharge(10, during=[True] * 3 + [False] * 3), *more]
+    schedule = solve(one(26, [2] * 6, max_kw=7), Quadratic(0, [0.1] * 3 + [0.2] * 3), solver, terms)
+    check(schedule, power=[5 / 3] * 3 + [7] * 3, prices=[0.1 + 10 / 3], cost=cost)
+
+
+@routes
+@modes
+def test_a_minimum_billed_peak(solver, solve):
+    scenario = on_the_clock([("2025-01-31 00:00", "2025-01-31 08:00", 5), ("2025-02-01 00:00", "2025-02-01 08:00", 5)])
+    bill = Quadratic(0, evopt.time_of_use({"02:00": 0.1, "04:00": 0.3}))
+    schedule = solve(scenario, bill, solver, [DemandCharge(4, "month", minimum_kw=2.5)])
+    check(schedule, load=2.5 * np.isin(np.arange(32), [2, 3, 26, 27]), cost=21)
+
+
+@routes
+@modes
 def test_a_feeder(solver, solve):
     scenario = Scenario.from_arrays([0, 0], [2, 2], [6, 2], [0, 10], feeder=["A", "B"])
     schedule = solve(scenario, solver=solver, terms=[GroupLimit("feeder", {"A": 4})])

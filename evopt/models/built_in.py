@@ -50,6 +50,7 @@ def _add_demand_charge(term: DemandCharge, plan: Plan, draft: Draft, task: Task)
         draft.demand_charges += 1
         peaks, (shares, settled) = peaks_of(term, task), dual_names(draft.demand_charges)
         peak = plan.variable(() if peaks.whole_run else len(peaks.settled))
-        plan.add_constraint(shares, plan.total_load <= (peak if peaks.whole_run else peak[peaks.period]))
+        below_peak = plan.total_load <= (peak if peaks.whole_run else peak[peaks.period])
+        plan.add_constraint(shares, below_peak, None if peaks.counted.all() else peaks.counted)
         plan.add_constraint(settled, peaks.settled.reshape(peak.shape) <= peak)
         plan.add_cost(term.price_per_kw * peak.sum())

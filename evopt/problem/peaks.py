@@ -6,6 +6,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import InputError
+from evopt.problem.counted_slots import DURING, placed_during
 from evopt.problem.task import Task
 from evopt.problem.terms import DemandCharge
 
@@ -41,21 +42,44 @@ class Peaks:
 
 
 def peaks_of(term: DemandCharge, task: Task) -> Peaks:
-    site, kind, price = task.site, term.period, float(term.price_per_kw)
-    counted = np.ones(task.stop - task.start, dtype=bool)
-    if kind is None or not task.stop:
-        settled = np.array([max(task.settled_peak(), float(term.peak_so_far_kw))])
-        return Peaks(price, np.zeros(task.stop - task.start, np.int64), np.zeros(1, np.int64), settled, counted, True)
-    if site.grid.start is None:
+    site, kind, start, stop = task.site, term.period, task.start, task.stop
+    if kind is None or not stop:
+        first, begin, end = 0, 0, site.grid.size
+        period, starts = np.zeros(stop - start, np.int64), np.zeros(1, np.int64)
+    elif site.grid.start is None:
         raise InputError(f"a demand charge by {kind} needs clock times, but the slots are counted; leave period out")
-    whole = site.remembered(kind, lambda: site.grid.periods(kind, len(site.base)))
-    first, last = whole[task.start], whole[task.stop - 1]
-    edges = np.searchsorted(whole, np.arange(first, last + 2))
-    settled = np.zeros(last - first + 1)
-    settled[0] = task.past_load[edges[0] :].max(initial=float(term.peak_so_far_kw) if first == 0 else 0.0)
-    if not site.open_ended:
-        settled[-1] = site.base[task.stop : min(edges[-1], site.grid.size)].max(initial=settled[-1])
-    return Peaks(price, whole[task.start : task.stop] - first, np.maximum(edges[:-1] - task.start, 0), settled, counted)
+    else:
+        whole = site.remembered(kind, lambda: site.grid.periods(kind, len(site.base)))
+        first = int(whole[start])
+        edges = whole.searchsorted(np.arange(first, whole[stop - 1] + 2))
+        begin, end = int(edges[0]), min(int(edges[-1]), site.grid.size)
+        period, starts = whole[start:stop] - first, edges[:-1] - start
+        starts[0] = 0
+    counted, settled = _counted(term, task), np.full(len(starts), float(term.minimum_kw))
+    if first == 0:
+        settled[0] = max(settled[0], float(term.peak_so_far_kw))
+    if begin < (drawn := len(task.past_load)):
+        settled[0] = task.past_load[begin:].max(initial=settled[0], where=counted[begin:drawn])
+    if stop < end and not site.open_ended:
+        settled[-1] = site.base[stop:end].max(initial=settled[-1], where=counted[stop:end])
+    return Peaks(float(term.price_per_kw), period, starts, settled, counted[start:stop].copy(), not (kind and stop))
+
+
+def _counted(term: DemandCharge, task: Task) -> Bools:
+    """For every slot of the run. Only the task's own must be covered by `during`."""
+    site, during = task.site, term.during
+    if during is None:
+        return site.remembered(DURING, lambda: np.ones(len(site.base), dtype=bool))
+
+    def place() -> tuple[object, Bools, Floats | None]:
+        placed = placed_during(during, site.grid, len(site.base))
+        return during, np.abs(placed) > 0, placed if np.isnan(placed).any() else None
+
+    # Holding `during` keeps its id from being reused.
+    _, counted, with_gaps = site.remembered((DURING, id(during)), place)
+    if with_gaps is not None:
+        site.grid.covered(with_gaps[task.start : task.stop], DURING, task.start, finite=False)
+    return counted
 
 
 def dual_names(number: int) -> tuple[str, str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from evopt.errors import InputError, listing
 from evopt.problem.limits import limits_of
+from evopt.problem.peaks import peaks_of
 from evopt.problem.task import Task
 from evopt.problem.terms import V2G, DemandCharge, GroupLimit, Term
 
@@ -13,6 +14,8 @@ from evopt.problem.terms import V2G, DemandCharge, GroupLimit, Term
 def notes_on(terms: Sequence[Term], task: Task) -> tuple[str, ...]:
     fleet, grid, notes = task.fleet, task.site.grid, []
     for term in terms:
+        if isinstance(term, DemandCharge) and term.during is not None and not peaks_of(term, task).counted.any():
+            notes.append("no slot counts towards the demand charge; check its during (--demand-during)")
         if isinstance(term, DemandCharge) and term.period is None and term.price_per_kw and grid.start is not None:
             first, last = grid.start, grid.start + (grid.size - 1) * grid.step
             if (months := 12 * (last.year - first.year) + last.month - first.month + 1) > 1:

@@ -1,13 +1,14 @@
 """The one extension point, and the built-in terms. These say what they are; each route says what that means."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import pandas as pd
 
 from evopt.arrays import as_floats, as_number
 from evopt.errors import InputError
+from evopt.problem.counted_slots import as_during, during_key
 from evopt.problem.slots import Profile, as_profile
 from evopt.problem.time_of_use import TimeOfUse
 
@@ -77,19 +78,34 @@ class DemandCharge(BuiltIn):
     """Pay `price_per_kw` on the highest total load of each `period`, if the site imports at all.
 
     `period` is "month" or "day" on the sessions' clock, or None for the whole run. `peak_so_far_kw` was
-    reached in the first period before the run began. The dual `"demand_charge"` is the part of the price
-    which each slot bears.
+    reached in the first period before the run began. Only the slots where `during` is true or nonzero count
+    towards a peak, and every period is billed for at least `minimum_kw`. The dual `"demand_charge"` is the part
+    of the price which each slot bears.
     """
 
     price_per_kw: float
     period: str | None = None
     peak_so_far_kw: float = 0.0
+    _: KW_ONLY
+    during: "Profile | None" = None
+    minimum_kw: float = 0.0
 
     def __post_init__(self) -> None:
         as_number(self.price_per_kw, "price_per_kw")
         as_number(self.peak_so_far_kw, "peak_so_far_kw")
+        as_number(self.minimum_kw, "minimum_kw")
         if self.period not in (None, "month", "day"):
             raise InputError(f"period must be 'month', 'day' or None for the whole run, not {self.period!r}")
+        object.__setattr__(self, "during", as_during(self.during))
+
+    def __eq__(self, other: Any) -> bool:
+        return self._key() == other._key() if type(other) is type(self) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Hashable, ...]:
+        return self.price_per_kw, self.period, self.peak_so_far_kw, during_key(self.during), self.minimum_kw
 
 
 @dataclass(frozen=True)

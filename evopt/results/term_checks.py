@@ -61,7 +61,8 @@ def _check_demand_charge(term: DemandCharge, audit: Audit, inspection: Inspectio
         shares, reached = audit.duals[name] / audit.slot_hours, peaks.reached(audit.total_load)
         audit.surcharge += shares
         shares = np.append(shares, term.price_per_kw / audit.slot_hours - peaks.sums(shares))
-        slack = np.append(reached[peaks.period] - audit.total_load, reached - peaks.settled)
+        below_peak = np.where(peaks.counted, reached[peaks.period] - audit.total_load, np.inf)
+        slack = np.append(below_peak, reached - peaks.settled)
         require_complementary(audit, "demand charge", shares, slack)
 
 

@@ -23,6 +23,7 @@ _FORMAT_1 = {
     Grid: ("Grid", ("size", "slot_hours", "start", "first_label")),
     Sample: ("Sample", ("start", "stay", "need", "max_kw", "weight")),
 }
+_LATER_DEFAULTS = {"period": None, "peak_so_far_kw": 0.0, "during": None, "minimum_kw": 0.0}
 _WRITTEN_IN_PYTHON = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _SAID_BY_REPR = (
     *(
@@ -124,8 +125,12 @@ def _parts(thing: Any) -> list[Any] | None:
 
 
 def _without_later_defaults(thing: Any) -> dict[str, Any]:
-    later = {"period": None, "peak_so_far_kw": 0.0} if isinstance(thing, DemandCharge) else {}
-    return {name: value for name, value in vars(thing).items() if name not in later or value != later[name]}
+    later = _LATER_DEFAULTS if isinstance(thing, DemandCharge) else {}
+    return {
+        name: value
+        for name, value in vars(thing).items()
+        if name not in later or (value is not None if later[name] is None else value != later[name])
+    }
 
 
 def _hashed_rows(table: Any) -> Any:
