@@ -6,6 +6,7 @@ from typing import Any
 
 from evopt.errors import InputError
 from evopt.online.operator import OPERATOR_RECORDS, Operator
+from evopt.online.revised_charges import with_saved_past
 from evopt.problem.archive import Unsaved, read_archive
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import scenario_of
@@ -19,8 +20,10 @@ def load(path: str | PathLike[str], *, cost: Cost | None = None, terms: Sequence
     So a `ConvexCost` and terms of your own are not in it: pass the `cost`, or all the `terms`, again.
     """
     kind, content = read_archive(path, OPERATOR_RECORDS)
+    if terms is not None and "terms" in content:
+        content["terms"] = with_saved_past(content["terms"], checked_terms(terms))
     if kind == "operator":
-        return _operator(content, cost, terms)
+        return _operator(content, cost)
     task = content["task"]
     if kind == "scenario":
         if cost is not None or terms is not None:
@@ -31,16 +34,14 @@ def load(path: str | PathLike[str], *, cost: Cost | None = None, terms: Sequence
         if cost is None
         else curve_on(cost, task.site.grid, max(task.stop, task.site.grid.size)).window(task.start, task.stop)
     )
-    route = Route(terms=tuple(content["terms"]) if terms is None else checked_terms(terms))
+    route = Route(terms=tuple(content["terms"]))
     return route.as_it_is(task, content["outcome"], curve, content["kind"])
 
 
-def _operator(state: dict[str, Any], cost: Cost | None, terms: Sequence[Term] | None) -> Operator:
+def _operator(state: dict[str, Any], cost: Cost | None) -> Operator:
     """It cannot go on without its code, so that is asked for at once."""
     if isinstance(state["cost"], Unsaved) and cost is not None:
         state["cost"], state["curve"] = cost, curve_on(cost, state["site"].grid)
-    if terms is not None:
-        state["terms"] = checked_terms(terms)
     for missing in (state["cost"], *state["terms"]):
         if isinstance(missing, Unsaved):
             missing.apply(None)

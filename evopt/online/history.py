@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 
 import numpy as np
 
 from evopt.arrays import Floats
 from evopt.online.procedure import Procedure
+from evopt.online.revised_charges import carried_charges, is_charge
 from evopt.online.setting import Key, Setting, is_limit, joined_limits, placed_limits
 from evopt.problem.task import Fleet, Task
 from evopt.routes import Route
@@ -42,7 +44,9 @@ class History:
                 True,
             )
             power = procedure.drawn(so_far, np.arange(len(so_far.fleet)))
-            after.carried_cost += before.term_cost(so_far, power) - route.term_cost(so_far, power)
+            old, new = (replace(each, terms=tuple(filterfalse(is_charge, each.terms))) for each in (before, route))
+            after.carried_cost += old.term_cost(so_far, power) - new.term_cost(so_far, power)
+            after.carried_cost += carried_charges(before.terms, site, route.terms, setting.site, past, so_far.fleet)
             after.overtaken = True
         return after
 

@@ -18,6 +18,7 @@ from evopt.online.forecast import Expectation, Forecast, Sample, expectation_of
 from evopt.online.history import History
 from evopt.online.present_slot import plan_ahead, setpoints_now
 from evopt.online.procedure import Procedure
+from evopt.online.revised_charges import charges_from_now
 from evopt.online.setting import Setting, limits_from_now
 from evopt.problem import validation
 from evopt.problem.archive import RECORDS, write_archive
@@ -209,11 +210,10 @@ class Operator:
         shorter = grid.size < self._site.grid.size
         if grid.size < now or (shorter and any(session.departure[0] > grid.size for session in self._admitted)):
             raise InputError(f"end {end} is before the current slot or a departure; give a later one")
-        own = (
-            procedure.route.terms
-            if terms is None
-            else tuple(limits_from_now(term, now, grid) for term in checked_terms(terms))
-        )
+        own = procedure.route.terms
+        if terms is not None:
+            given = [limits_from_now(term, now, grid) for term in checked_terms(terms)]
+            own = charges_from_now(own, self._site.grid, given, grid, now)
         setting = replace(procedure.setting, site=procedure.site).revised(now, grid, base_load, cost, own, self._nobody)
         route = routes.choose(setting.curve, own, self._solver, self._options)
         history = self._history.after_revision(procedure, self._fleet, setting, route)

@@ -67,10 +67,9 @@ def setpoints_now(procedure: Procedure, min_kw: float, step_kw: float) -> Floats
         rows, room, most = [*rows, matrix], [*room, limits], np.minimum(most, bound / presence)
 
     planned, v2g = mean_kw / presence, any(isinstance(term, V2G) for term in terms)
-    charges = [
-        peaks_of(term, task).settled[0] for term in terms if isinstance(term, DemandCharge) and term.price_per_kw
-    ]
-    peak_kw = max(planned.sum(), min(charges) - base) if charges else np.inf
+    charges = [peaks_of(term, task) for term in terms if isinstance(term, DemandCharge) and term.price_per_kw]
+    paid_for = min((peaks.settled[0] for peaks in charges if peaks.counted[0]), default=np.inf)
+    peak_kw = max(planned.sum(), paid_for - base)
     replan, batteries, hours = procedure.in_force(), batteries_of(fleet, v2g), presence * task.slot_hours
     left = replan.outcome.served[: len(tickets)] if replan.task.start == now else fleet.need
     drawn_per_gain = 1 / efficiency_of(terms)
