@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from evopt import __version__
 from evopt.cli.reading import add_reading_flags, add_series_flags, add_session_flags
-from evopt.cli.values import amount, group_limit
+from evopt.cli.values import amount, daily_windows, group_limit
 from evopt.studies.methods import POLICIES
 
 SERIES = {
@@ -98,6 +98,13 @@ def _add_site(command: ArgumentParser) -> None:
     group.add_argument("--export-limit", type=amount, metavar="KW", help="most the site may export")
     group.add_argument("--demand-charge", type=amount, metavar="PRICE", help="price per kW of the peak")
     group.add_argument("--demand-period", choices=["month", "day"], help="bill a peak in each (default: once)")
+    group.add_argument(
+        "--demand-during",
+        type=daily_windows,
+        metavar="HH:MM-HH:MM",
+        help="count only these hours towards the peak; separate several windows by commas",
+    )
+    group.add_argument("--demand-minimum", type=amount, metavar="KW", help="bill at least this peak in each period")
     group.add_argument(
         "--group-limit",
         type=group_limit,

@@ -152,6 +152,8 @@ class Inputs:
             more.append(
                 f", plus {number(given['demand_charge'])} per kW of {f'each {period}' if period else 'the run'}'s peak"
             )
+            more += [f" during {given['demand_during'][0]}"] if given["demand_during"] else []
+            more += [f" (billed for at least {number(given['demand_minimum'])} kW)"] if given["demand_minimum"] else []
         more += [f", plus {number(given['wear'])} of wear per kWh discharged"] if given["wear"] else []
         self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{''.join(more)}{hint}")
         return Quadratic(a, 0.0 if tariff is None else tariff, self.series("sell"))
@@ -164,9 +166,11 @@ class Inputs:
             terms.append(evopt.SiteLimit(np.inf if limit is None else limit, export))
             self.notes.append("plug-and-charge does not heed the site limit")
         if given["demand_charge"] is not None:
-            terms.append(evopt.DemandCharge(given["demand_charge"], given["demand_period"]))
-        elif given["demand_period"]:
-            raise InputError("--demand-period has no effect without --demand-charge; add it")
+            during, minimum = given["demand_during"] and given["demand_during"][1], given["demand_minimum"] or 0.0
+            price, period = given["demand_charge"], given["demand_period"]
+            terms.append(evopt.DemandCharge(price, period, during=during, minimum_kw=minimum))
+        elif stray := [name for name in ("period", "during", "minimum") if given[f"demand_{name}"] is not None]:
+            raise InputError(f"--demand-{stray[0]} has no effect without --demand-charge; add it")
         terms += [evopt.GroupLimit(column, {group: kw}) for column, group, kw in given["group_limit"]]
         if given["group_limit"]:
             self.notes.append("plug-and-charge does not heed the group limits")

@@ -53,6 +53,31 @@ def test_flags(capsys, flags, cost):
     assert summary(capsys, *flags.split())["offline"]["cost"] == pytest.approx(cost)
 
 
+@pytest.mark.parametrize("solver", ["explicit", "CLARABEL"])
+@pytest.mark.parametrize(
+    ("flags", "cost"),
+    [
+        ("--demand-during 10:00-11:00", 0),
+        ("--demand-during 10:00-24:00", 6 * 2),
+        ("--demand-during 10:30-8:00", 6 * 2),
+        ("--demand-during 22:00-11:00", 0),
+        ("--demand-during 11:00-12:00,09:00-10:15,10:00-10:30", 6 * 2),
+        ("--demand-during 00:00-24:00 --demand-minimum 3", 6 * 3),
+        ("--demand-during 10:00-11:00 --demand-minimum 0.5 --demand-period day", 6 * 0.5),
+    ],
+)
+def test_a_demand_charge_on_some_hours_with_a_minimum(capsys, solver, flags, cost):
+    result = summary(capsys, *f"--quadratic 0 --tariff 1 --demand-charge 6 --solver {solver} {flags}".split())
+    assert result["offline"]["cost"] == pytest.approx(8 + cost)
+
+
+def test_the_cost_note_gives_the_hours_and_the_minimum_of_a_demand_charge(capsys):
+    flags = "--demand-charge 9 --demand-during 12:00-18:00 --demand-minimum 2.5 --policy uncontrolled"
+    notes = " ".join(summary(capsys, *flags.split())["notes"])
+    assert "9 per kW of the run's peak during 12:00-18:00 (billed for at least 2.5 kW)" in notes
+    assert "no slot counts towards the demand charge" in notes
+
+
 def test_feeders_and_priorities_come_from_the_file(tmp_path, capsys):
     stay = "2025-06-02 08:00,2025-06-02 10:00,4"
     (tmp_path / "day.csv").write_text(
@@ -93,6 +118,12 @@ def test_out_holds_tables_plots_and_skipped_rows(tmp_path, capsys):
         ("run day.csv --pv day.csv", "file of sessions"),
         ("run day.csv --site-limit -3", "--site-limit"),
         ("run day.csv --demand-period day", "--demand-charge"),
+        ("run day.csv --demand-during 12:00-18:00", "--demand-during has no effect without --demand-charge"),
+        ("run day.csv --demand-minimum 0", "--demand-minimum has no effect without --demand-charge"),
+        ("run day.csv --demand-charge 1 --demand-minimum -1", "0 or more"),
+        ("run day.csv --demand-charge 1 --demand-during 12-18", "HH:MM-HH:MM"),
+        ("run day.csv --demand-charge 1 --demand-during 12:00-24:30", "HH:MM-HH:MM"),
+        ("run day.csv --demand-charge 1 --demand-during 12:00-12:00", "00:00-24:00"),
         ("run day.csv --group-limit A=3", "COLUMN:GROUP=KW"),
         ("run day.csv --group-limit lot:A=3", "no column 'lot'"),
         ("run day.csv --tariff 08:00=1,25:00=2", "HH:MM"),
