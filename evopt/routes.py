@@ -41,12 +41,12 @@ class Route:
     def name(self) -> str:
         return explicit.NAME if self.solver is None else self.solver.name
 
-    def plan(self, task: Task, curve: Curve, first_need: Floats | None = None, *, with_duals: bool = True) -> Outcome:
+    def plan(self, task: Task, curve: Curve, first_need: Floats | None = None, *, whole: bool = True) -> Outcome:
         if self.plain:
             return explicit.plan(task, curve, first_need)
         if self.solver is None:
             try:
-                return interruptibly(sites.plan, task, curve, self.terms, with_duals)
+                return interruptibly(sites.plan, task, curve, self.terms, whole)
             except NeedsSolver:
                 if not self.auto:
                     raise

@@ -15,7 +15,10 @@ SLOTS_A_DAY = 4
 
 @dataclass
 class Mix:
-    """`limits` maps the columns of `limit_prices` to kW by slot. `demand` is price, period and peak so far."""
+    """`limits` maps the columns of `limit_prices` to kW by slot. `demand` is price, period and peak so far.
+
+    `more_charges` holds the arguments of further demand charges.
+    """
 
     case: Case
     a: float
@@ -24,10 +27,11 @@ class Mix:
     limits: dict = field(default_factory=dict)
     demand: tuple | None = None
     v2g: bool = False
+    more_charges: list = field(default_factory=list)
 
     def scenario(self):
         task = task_of(self.case.scenario("allow"))
-        if self.demand is None or self.demand[1] is None:
+        if not any(charge.period for charge in self.charges()):
             return scenario_of(task.site, task.fleet, True)
         on_the_clock = replace(task.site.grid, start=pd.Timestamp("2025-01-01"))
         return scenario_of(replace(task.site, grid=on_the_clock), task.fleet, True)
@@ -35,8 +39,12 @@ class Mix:
     def cost(self):
         return evopt.Quadratic(self.a, self.b, self.sell)
 
+    def charges(self):
+        first = [evopt.DemandCharge(*self.demand)] if self.demand else []
+        return first + [evopt.DemandCharge(**arguments) for arguments in self.more_charges]
+
     def terms(self):
-        terms = [evopt.V2G()] * self.v2g + ([evopt.DemandCharge(*self.demand)] if self.demand else [])
+        terms = [evopt.V2G()] * self.v2g + self.charges()
         if "import_limit" in self.limits:
             terms.append(evopt.SiteLimit(self.limits["import_limit"], self.limits.get("export_limit")))
         groups = [(*name.split(":"), kw) for name, kw in self.limits.items() if ":" in name]
@@ -101,6 +109,33 @@ def random_site(seed, kind="smooth", most_vehicles=8, most_slots=12):
     return mix
 
 
+def random_bill(seed, kind="smooth", most_vehicles=8, most_slots=20):
+    """A site with up to three demand charges, and with idle slots and runs of equal ones."""
+    mix, rng = random_site(seed, kind, most_vehicles, most_slots), np.random.default_rng([seed, KINDS.index(kind), 11])
+    case, unit = mix.case, {"tiny": 1e-6, "huge": 1e8}.get(kind, 1.0)
+    slots, longer = len(case.base), 24 / SLOTS_A_DAY / case.hours
+    case.energy, case.hours = case.energy * longer, 24 / SLOTS_A_DAY
+    case.columns |= {name: values * longer for name, values in case.columns.items() if name.endswith("_kwh")}
+    if rng.random() < 0.7:
+        first = np.maximum.accumulate(np.arange(slots) * (rng.random(slots) < 0.2))
+        case.base, mix.b, mix.sell = case.base[first], mix.b[first], None if mix.sell is None else mix.sell[first]
+        mix.limits = {name: kw[first] for name, kw in mix.limits.items()}
+    if rng.random() < 0.5:
+        case.departure = np.minimum(case.departure, case.arrival + rng.integers(1, 6, len(case.energy)))
+        case.energy = np.minimum(case.energy, case.max_kw * (case.departure - case.arrival) * case.hours)
+    for _ in range(rng.integers(1, 3)):
+        pattern = np.resize(rng.random(rng.choice([SLOTS_A_DAY, slots])) < 0.6, slots)
+        mix.more_charges.append(
+            {
+                "price_per_kw": rng.integers(1, 12) * rng.choice([0.5, 2, 8]) * case.hours * unit,
+                "period": rng.choice([None, "day", "day"]),
+                "during": pattern if rng.random() < 0.6 else None,
+                "minimum_kw": rng.integers(1, 9) * unit * (rng.random() < 0.3),
+            }
+        )
+    return mix
+
+
 def _model(mix, energy):
     """Dense, unscaled and as obvious as possible."""
     case, presence = mix.case, mix.case.presence()
@@ -137,11 +172,13 @@ def plain_optimum(mix, flatten=False):
         return None, None
     bill = cp.multiply(mix.b, load)
     cost = mix.case.hours * cp.sum(bill if mix.sell is None else cp.maximum(bill, cp.multiply(mix.sell, load)))
-    if mix.demand:
-        price, period, so_far = mix.demand
-        length = SLOTS_A_DAY if period else load.size
+    for charge in mix.charges():
+        length = SLOTS_A_DAY if charge.period else load.size
+        counted = np.ones(load.size, dtype=bool) if charge.during is None else np.asarray(charge.during) != 0
         for start in range(0, load.size, length):
-            cost += price * cp.maximum(cp.max(load[start : start + length]), so_far * (start == 0))
+            floor = max(charge.minimum_kw, charge.peak_so_far_kw * (start == 0))
+            slots = start + np.flatnonzero(counted[start : start + length])
+            cost += charge.price_per_kw * (cp.maximum(cp.max(load[slots]), floor) if len(slots) else floor)
     least = _solved(cost + mix.case.hours * mix.a * cp.sum_squares(load) if mix.a else cost, rules)
     if flatten and not mix.a:
         _solved(cp.sum_squares(load), [*rules, cost <= least + 1e-11 * (1 + abs(least))])

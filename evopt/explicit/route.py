@@ -1,6 +1,7 @@
 """Tasks in, outcomes out: the explicit route around its kernels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.explicit.filling import fill_alone
 from evopt.explicit.planning import count_entries, plan_rows
+from evopt.explicit.sites.segments import segments_of
 from evopt.jit import LENGTHY, interruptibly
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import refuse_dearer_export
@@ -15,6 +17,7 @@ from evopt.problem.task import Outcome, Task
 
 NAME = "explicit"
 _NO_TARIFF = np.empty(0)
+_LONG = 2_000  # slots, from which leaving out the idle ones can pay
 
 
 def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
@@ -22,7 +25,22 @@ def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
     fleet = task.fleet
     first_need = fleet.need if first_need is None else first_need
     stays = (task.start, fleet.arrival, fleet.departure, fleet.max_kw, first_need, fleet.need)
-    return run_kernel(plan_rows, stays, task, curve)
+    return run_kernel(
+        plan_rows if task.stop - task.start < _LONG else partial(_plan_busy_slots, task), stays, task, curve
+    )
+
+
+def _plan_busy_slots(task: Task, *arguments: Any) -> tuple[Floats, Floats]:
+    """`plan_rows` on a calendar without its idle slots."""
+    max_kw, first_need, need, hours, base, tariff, power, space = arguments[3:]
+    if len(power) > len(base):
+        return plan_rows(*arguments)
+    busy, _, arrival, departure, _ = segments_of(task, (), None)
+    load, tariff = base.copy(), tariff[busy] if len(tariff) else tariff
+    load[busy], levels = plan_rows(
+        0, arrival, departure, max_kw, first_need, need, hours, base[busy], tariff, power, space
+    )
+    return load, levels
 
 
 def water_fill(need: float, base: Floats, limit: Floats) -> Floats:

@@ -17,7 +17,7 @@ from evopt.online.setting import Setting
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Cost
 from evopt.problem.limits import limit_names, refuse_dearer_export
-from evopt.problem.task import NEW, Fleet, Outcome, Site, Task
+from evopt.problem.task import NEW, Fleet, Hint, Outcome, Site, Task
 from evopt.problem.terms import V2G, is_built_in
 from evopt.problem.validation import BATTERY, shortfall_error
 from evopt.results.schedule import Replans, Schedule
@@ -34,11 +34,9 @@ class Replan:
 
 
 class Procedure:
-    def __init__(
-        self, task: Task, cost: Cost | None, route: Route, forecast: Forecast | None, *, with_duals: bool = False
-    ) -> None:
+    def __init__(self, task: Task, cost: Cost | None, route: Route, forecast: Forecast | None) -> None:
         """Starts on the task's site with nobody present; its sessions are not looked at."""
-        self.allow_shortfall, self._with_duals, self.forecast = task.allow_shortfall, with_duals, forecast
+        self.allow_shortfall, self.forecast = task.allow_shortfall, forecast
         self.expected = None if forecast is None else ExpectedArrivals(expectation_of(forecast), task.site.grid)
         self.register = Register(task.fleet.take(np.arange(0)))
         self.load, self.slot_prices, self.limit_prices = np.empty(0), np.empty(0), dict[str, Floats]()
@@ -46,6 +44,7 @@ class Procedure:
         self.notes: dict[str, None] = {}
         self.let_down: dict[int, str] = {}  # tickets that are to get less than they are owed, and why
         self.disruption = ""  # what has changed since the last plan that was drawn
+        self.hint: Hint | None = None
         self._replan: Replan | None = None
         setting = Setting.of(task.site, cost, task.stop if self.expected is None else self.expected.reach)
         refuse_dearer_export(setting.curve.window(0, task.stop), task, lambda: task.base, {})
@@ -120,12 +119,12 @@ class Procedure:
             expected = self.expected.after(now, fleet)
             fleet, first_need = fleet.join(expected), np.append(first_need, expected.need)
         stop = int(np.ceil(fleet.departure.max()))
-        task = Task(self.site, fleet, now, stop, self.allow_shortfall, self.load[:now], bool(self.disruption))
+        task = Task(
+            self.site, fleet, now, stop, self.allow_shortfall, self.load[:now], bool(self.disruption), self.hint
+        )
         # Vehicles that arrived alike are planned as one, which meters and changes can make untrue.
         first_need = fleet.need if self.site.revised else first_need
-        return Replan(
-            task, self.route.plan(task, self.curve.window(now, stop), first_need, with_duals=self._with_duals), tickets
-        )
+        return Replan(task, self.route.plan(task, self.curve.window(now, stop), first_need, whole=False), tickets)
 
     def admit(self, newcomers: Fleet) -> None:
         self._replan = self.trial(newcomers)
@@ -290,7 +289,7 @@ class Procedure:
                     self.let_down.pop(ticket, None)
                 elif self.disruption:
                     self.let_down.setdefault(ticket, self.disruption)
-        self.error = max(self.error, outcome.error)
+        self.error, self.hint = max(self.error, outcome.error), outcome.hint
         if outcome.solver != self.route.name:
             self.solver = outcome.solver
         self.notes |= dict.fromkeys(_lasting_notes(outcome))

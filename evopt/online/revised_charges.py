@@ -70,7 +70,9 @@ def _billed(charge: DemandCharge, open_minimum_kw: float, task: Task, load: Floa
     bare = DemandCharge(charge.price_per_kw, charge.period, charge.peak_so_far_kw, during=RevisedDuring(counted, None))
     reached = peaks_of(bare, task).reached(load)
     minimum = np.full(len(reached), float(charge.minimum_kw))
-    if task.stop < grid.size and (not charge.period or grid.periods(charge.period, task.stop + 1)[-1] < len(reached)):
+    if task.stop < grid.size and (
+        not charge.period or len(grid.period_starts(charge.period, task.stop + 1)) <= len(reached)
+    ):
         minimum[-1] = open_minimum_kw
     return charge.price_per_kw * float(np.maximum(reached, minimum).sum())
 

@@ -53,4 +53,4 @@ def solve_online(
 
 
 def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
-    return Procedure(task, cost, route, forecast, with_duals=True).replans(task.fleet)
+    return Procedure(task, cost, route, forecast).replans(task.fleet)

@@ -74,6 +74,11 @@ class Exponential:
 Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
 
+def _dot(one: Floats, other: Floats) -> float:
+    """On a long calendar BLAS would wake its threads, which then spin and slow what follows."""
+    return float(one.dot(other) if len(one) < 10_000 else np.einsum("i,i", one, other))
+
+
 @dataclass(slots=True, eq=False)
 class QuadraticCurve:
     """A `Quadratic` placed on slots. `sell` is None where it never differs from `b`.
@@ -110,8 +115,10 @@ class QuadraticCurve:
         )
 
     def total(self, load: Floats) -> float:
-        total = self.a * float(load.dot(load)) + (float((self.b * load).sum()) if self.has_tariff else 0.0)
-        return total if self.sell is None else total + float((self.b - self.sell) @ np.maximum(-load, 0))
+        total = self.a * _dot(load, load) if self.a else 0.0
+        if self.has_tariff:
+            total += self.b * float(load.sum()) if isinstance(self.b, float) else _dot(self.b, load)
+        return total if self.sell is None else total + _dot(self.b - self.sell, np.maximum(-load, 0))
 
     def slope(self, load: Floats) -> Floats:
         """f′, taken from the left at the kink between selling and buying."""

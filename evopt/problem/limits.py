@@ -1,7 +1,8 @@
 """Site and group limits on a task's slots, with those on the same load merged."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,8 +16,7 @@ from evopt.problem.terms import GroupLimit, SiteLimit, Term
 IMPORT, EXPORT = "import_limit", "export_limit"
 
 
-@dataclass(frozen=True, eq=False)
-class Limit:
+class Limit(NamedTuple):
     """kW by slot. `members` marks a group's sessions, and is None for a side of the site."""
 
     kw: Floats
@@ -24,14 +24,14 @@ class Limit:
 
 
 def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
-    """By the names that `Schedule.limit_prices` shows."""
+    """By the names that `Schedule.limit_prices` shows. A task keeps those of its latest terms, so do not edit them."""
+    if (held := vars(task).get("limits")) and held[0] is terms:
+        return cast(dict[str, Limit], held[1])
     limits: dict[str, Limit] = {}
 
     def add(name: str, kw: Profile, what: str, members: Bools | None = None) -> None:
         own = _placed(kw, what, task)
-        limits[name] = (
-            replace(limits[name], kw=np.minimum(limits[name].kw, own)) if name in limits else Limit(own, members)
-        )
+        limits[name] = Limit(np.minimum(limits[name].kw, own) if name in limits else own, members)
 
     for term in terms:
         if isinstance(term, SiteLimit):
@@ -39,12 +39,21 @@ def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
             if term.export_kw is not None:
                 add(EXPORT, term.export_kw, "export_kw")
         elif isinstance(term, GroupLimit):
-            numbers = {group: number for number, group in enumerate(term.kw)}
-            values = task.fleet.column(term.column).tolist()
-            found = np.array([numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values])
-            for group, kw in term.kw.items():
-                add(_group_name(term, group), kw, f"the limit of {term.column} {group}", found == numbers[group])
+            for (group, kw), members in zip(term.kw.items(), _members(term, task), strict=True):
+                add(group_name(term, group), kw, f"the limit of {term.column} {group}", members)
+    if isinstance(terms, tuple):
+        vars(task)["limits"] = terms, limits
     return limits
+
+
+def _members(term: GroupLimit, task: Task) -> Bools:
+    numbers = {group: number for number, group in enumerate(term.kw)}
+    values = task.fleet.column(term.column).tolist()
+    try:
+        found = [numbers.get(value, -1) for value in values]
+    except TypeError:  # a cell holds a list
+        found = [numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values]
+    return np.asarray(np.array(found) == np.arange(len(numbers))[:, None])
 
 
 def limit_names(terms: Iterable[Term]) -> list[str]:
@@ -53,11 +62,11 @@ def limit_names(terms: Iterable[Term]) -> list[str]:
         if isinstance(term, SiteLimit):
             names += [IMPORT] if term.export_kw is None else [IMPORT, EXPORT]
         elif isinstance(term, GroupLimit):
-            names += [_group_name(term, group) for group in term.kw]
+            names += [group_name(term, group) for group in term.kw]
     return list(dict.fromkeys(names))
 
 
-def _group_name(term: GroupLimit, group: Hashable) -> str:
+def group_name(term: GroupLimit, group: Hashable) -> str:
     return f"{term.column}:{group}"
 
 
@@ -89,6 +98,8 @@ def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:
 def _placed(kw: Profile, name: str, task: Task) -> Floats:
     """A limit holds throughout a slot, so a finer series counts by its lowest value."""
     site = task.site
+    if isinstance(kw, float) and not math.isnan(kw):  # one number, seen in every slot
+        return np.ndarray(task.stop - task.start, buffer=np.array([kw]), strides=(0,))
     # Holding `kw` keeps its id from being reused.
     _, whole = site.remembered(id(kw), lambda: (kw, site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True)))
     return site.grid.covered(whole[task.start : task.stop], name, task.start, finite=False)

@@ -1,6 +1,7 @@
 """A demand charge on a task's slots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,18 +17,21 @@ class Peaks:
     """The billing periods that a task touches.
 
     Attributes:
-        period: Each slot's period, from 0.
         starts: Each period's first slot.
         settled: Each period's peak that is paid for whatever the task decides.
         counted: Whether each slot counts towards its period's peak.
     """
 
     price_per_kw: float
-    period: Ints
     starts: Ints
     settled: Floats
     counted: Bools
     whole_run: bool = False
+
+    @cached_property
+    def period(self) -> Ints:
+        """Each slot's period, from 0."""
+        return np.arange(len(self.starts)).repeat(np.diff(self.starts, append=len(self.counted)))
 
     def reached(self, load: Floats) -> Floats:
         if not len(load):
@@ -44,25 +48,25 @@ class Peaks:
 def peaks_of(term: DemandCharge, task: Task) -> Peaks:
     site, kind, start, stop = task.site, term.period, task.start, task.stop
     if kind is None or not stop:
-        first, begin, end = 0, 0, site.grid.size
-        period, starts = np.zeros(stop - start, np.int64), np.zeros(1, np.int64)
+        first, begin, end, starts = 0, 0, site.grid.size, np.zeros(1, np.int64)
     elif site.grid.start is None:
         raise InputError(f"a demand charge by {kind} needs clock times, but the slots are counted; leave period out")
     else:
-        whole = site.remembered(kind, lambda: site.grid.periods(kind, len(site.base)))
-        first = int(whole[start])
-        edges = whole.searchsorted(np.arange(first, whole[stop - 1] + 2))
-        begin, end = int(edges[0]), min(int(edges[-1]), site.grid.size)
-        period, starts = whole[start:stop] - first, edges[:-1] - start
+        whole = site.remembered(kind, lambda: site.grid.period_starts(kind, len(site.base)))
+        after_first, after_last = whole.searchsorted((start + 1, stop)).tolist()
+        first, starts = after_first - 1, whole[after_first - 1 : after_last] - start
+        begin, end = whole[first], min([site.grid.size, *whole[after_last : after_last + 1]])
         starts[0] = 0
     counted, settled = _counted(term, task), np.full(len(starts), float(term.minimum_kw))
     if first == 0:
         settled[0] = max(settled[0], float(term.peak_so_far_kw))
+    if not stop:  # a run with no slots has no period to bill
+        settled[0] = 0.0
     if begin < (drawn := len(task.past_load)):
         settled[0] = task.past_load[begin:].max(initial=settled[0], where=counted[begin:drawn])
     if stop < end and not site.open_ended:
         settled[-1] = site.base[stop:end].max(initial=settled[-1], where=counted[stop:end])
-    return Peaks(float(term.price_per_kw), period, starts, settled, counted[start:stop].copy(), not (kind and stop))
+    return Peaks(float(term.price_per_kw), starts, settled, counted[start:stop], not (kind and stop))
 
 
 def _counted(term: DemandCharge, task: Task) -> Bools:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from evopt.arrays import Floats, Ints, Numbers, as_floats
 from evopt.errors import CoverageError, InputError, listing
 from evopt.problem.time_of_use import TimeOfUse
-from evopt.problem.wall_clock import DAY, MONDAY, WEEK, weekly_passes
+from evopt.problem.wall_clock import local_time, period_starts
 
 MAX_SLOTS = 5_000_000
 MAX_YEARS = 20
@@ -78,7 +79,13 @@ class Grid:
 
     @property
     def step(self) -> pd.Timedelta:
-        return pd.Timedelta(microseconds=round(self.slot_hours * 3.6e9))
+        return _duration(self.slot_hours)
+
+    def label(self, slot: int) -> Any:
+        """For a message. It is far quicker than `labels`."""
+        if self.start is None:
+            return slot + self.first_label
+        return local_time(self.start.tz, self.start.value + slot * self.step.value)
 
     def labels(self, start: int = 0, stop: int | None = None) -> pd.Index:
         stop = self.size if stop is None else stop
@@ -119,7 +126,7 @@ class Grid:
         if isinstance(profile, pd.Series):
             placed = self._resample(profile, name, start, stop, lowest)
         elif len(profile) == self.size:
-            placed = profile[np.minimum(np.arange(start, stop), self.size - 1)]
+            placed = profile[start:stop] if stop <= self.size else profile.take(np.arange(start, stop), mode="clip")
         else:
             raise InputError(
                 f"{name} has {len(profile)} values for {self.size} slots; "
@@ -131,8 +138,9 @@ class Grid:
         return placed
 
     def covered(self, placed: Floats, name: str, start: int, *, finite: bool) -> Floats:
-        missing = ~np.isfinite(placed) if finite else np.isnan(placed)
-        if missing.any():
+        given = np.isfinite(placed) if finite else ~np.isnan(placed)
+        if np.count_nonzero(given) < len(given):
+            missing = ~given
             stop = start + len(placed)
             raise CoverageError(
                 f"{name} does not cover {missing.sum():,} of the {stop - start:,} slots "
@@ -170,19 +178,15 @@ class Grid:
         begins, values = pattern.changes(self.start.tz, first, last)
         return _over_slots(begins - first, values, step, stop - start, lowest)
 
-    def periods(self, period: str, stop: int) -> Ints:
-        """The local "day" or "month" in which each slot starts, counted from 0."""
+    def period_starts(self, period: str, stop: int) -> Ints:
+        """Among the slots up to `stop`, the first of each local "day" or "month"."""
         assert self.start is not None
-        first, step = self.start.value, self.step.value
-        begins, days = weekly_passes(np.arange(0, WEEK, DAY), self.start.tz, first, first + stop * step)
-        slots = _slots_starting(begins - first, step, stop)
-        dates, slots = days[slots > 0] + MONDAY // DAY, slots[slots > 0]
-        if period == "month":
-            dates = dates.view("datetime64[D]").astype("datetime64[M]").view(np.int64)
-        # A clock set back across midnight must not reopen a period.
-        opens = np.zeros(len(dates), np.int64)
-        opens[1:] = dates[1:] > np.maximum.accumulate(dates)[:-1]
-        return opens.cumsum().repeat(slots)
+        return period_starts(self.start.tz, self.start.value, self.step.value, stop, period == "month")
+
+
+@lru_cache(maxsize=16)
+def _duration(hours: float) -> pd.Timedelta:
+    return pd.Timedelta(microseconds=round(hours * 3.6e9))
 
 
 def _slots_starting(begins: Ints, step: int, size: int) -> Ints:

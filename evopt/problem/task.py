@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints, as_floats
 from evopt.errors import InputError
+from evopt.jit import interruptibly
 from evopt.problem.slots import Grid, Profile
 
 # Who is served first when not everyone can be.
@@ -19,6 +20,8 @@ PROMISED, NEW, EXPECTED = 0, 1, 2
 ACCURATE = 1e-6  # a solver's answer with a larger error gets a note
 
 Value = TypeVar("Value")
+# Where the next plan may start its search for the peaks: slots, and by slot and charge their peaks and shares.
+Hint = tuple[Ints, Floats, Floats]
 
 _ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "rank")
 
@@ -146,6 +149,7 @@ class Task:
     allow_shortfall: bool
     past_load: Floats = field(default_factory=lambda: np.empty(0))
     disrupted: bool = False  # something has just changed, so the last plan may no longer be possible
+    hint: Hint | None = None  # that of the last plan drawn
 
     @property
     def base(self) -> Floats:
@@ -234,6 +238,21 @@ class Outcome:
     carried_cost: float = 0.0  # what past slots cost more under a cost or terms that have since been replaced
     overtaken: bool = False  # by meters or changes, so that the past may break what holds now
     quoted: Floats | None = None  # prices fixed before `served` was known
+    hint: Hint | None = None
+    _deferred: dict[str, Callable[[], Any]] = field(default_factory=dict, init=False, repr=False)
+
+    def defer(self, **makers: Callable[[], Any]) -> None:
+        """Leave these fields to be made when they are first read."""
+        self._deferred = makers
+        for name in makers:
+            delattr(self, name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or (make := self._deferred.get(name)) is None:
+            return object.__getattribute__(self, name)
+        setattr(self, name, value := interruptibly(make))
+        self._deferred.pop(name, None)
+        return value
 
     @classmethod
     def empty(cls, solver: str) -> "Outcome":

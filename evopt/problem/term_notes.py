@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from evopt.errors import InputError, listing
-from evopt.problem.limits import limits_of
+from evopt.problem.limits import Limit, group_name, limits_of
 from evopt.problem.peaks import peaks_of
 from evopt.problem.task import Task
 from evopt.problem.terms import V2G, DemandCharge, GroupLimit, Term
@@ -28,11 +28,16 @@ def notes_on(terms: Sequence[Term], task: Task) -> tuple[str, ...]:
         elif isinstance(term, GroupLimit) and len(fleet):
             if term.column not in fleet.columns:
                 notes.append(f"no session has the column {term.column!r}, so its GroupLimit binds none")
-            elif empty := [name for name, limit in limits_of([term], task).items() if not np.any(limit.members)]:
+            elif empty := _empty_groups(term, limits_of(terms, task)):
                 notes.append(f"no session belongs to {listing(empty)}; check the spelling and type of the group")
     if terms and "priority" in fleet.columns and fleet.priorities() is None:
         notes.append("the column priority does not hold numbers, so it does not decide who falls short")
     return tuple(notes)
+
+
+def _empty_groups(term: GroupLimit, limits: dict[str, Limit]) -> list[str]:
+    names = [group_name(term, group) for group in term.kw]
+    return [name for name in names if (members := limits[name].members) is not None and not np.count_nonzero(members)]
 
 
 def require_columns(terms: Sequence[Term], task: Task) -> None:

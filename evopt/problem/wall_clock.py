@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from evopt.arrays import Ints
+from evopt.jit import kernel
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -36,6 +37,38 @@ def weekly_passes(marks: Ints, zone: tzinfo | None, first: int, last: int) -> tu
     return np.concatenate(begins), np.concatenate(numbers)
 
 
+def period_starts(zone: tzinfo | None, first: int, step: int, slots: int, monthly: bool) -> Ints:
+    """The first slot of each local day or month in which a slot starts."""
+    last = first + slots * step
+    if monthly:
+        months = (np.datetime64(time, "ns").astype("datetime64[M]") for time in (first - DAY, last + 32 * DAY))
+        midnights = np.arange(*months).astype("datetime64[ns]").view(np.int64)
+    else:
+        midnights = np.arange(first // DAY * DAY, last + DAY, DAY)
+    return _first_slots(midnights, np.array([*_offsets(zone, first, last), (last, 0)]), step)
+
+
+@kernel
+def _first_slots(midnights: Ints, offsets: Ints, step: int) -> Ints:
+    """A clock that is set back across midnight does not reopen a period."""
+    starts, count, passed, first = np.zeros(len(midnights) + 1, np.int64), 1, 0, offsets[0, 0]
+    for piece in range(len(offsets) - 1):
+        while passed < len(midnights):
+            slot = -((first - max(offsets[piece, 0], midnights[passed] - offsets[piece, 1])) // step)
+            if first + slot * step >= offsets[piece + 1, 0]:
+                break
+            passed += 1
+            if slot > starts[count - 1]:
+                starts[count] = slot
+                count += 1
+    return starts[:count]
+
+
+def local_time(zone: tzinfo | None, time: int) -> datetime:
+    instant = _EPOCH + timedelta(microseconds=time // 1000)
+    return instant.replace(tzinfo=None) if zone is None else instant.astimezone(zone)
+
+
 def _offsets(zone: tzinfo | None, first: int, last: int) -> list[tuple[int, int]]:
     """Each time from which the zone has another offset from UTC, starting with `first`, and that offset."""
     offsets = [(first, 0)]
@@ -55,7 +88,7 @@ def _offsets_in(zone: tzinfo, block: int) -> list[tuple[int, int]]:
     """A zone does not list its changes, so they are found by bisection."""
 
     def offset_at(second: int) -> int:
-        local = (_EPOCH + timedelta(seconds=second)).astimezone(zone)
+        local = local_time(zone, second * SECOND)
         return (local.utcoffset() or timedelta()) // timedelta(seconds=1) * SECOND
 
     start = block * _BLOCK

@@ -15,7 +15,7 @@ import evopt
 from evopt import V2G, DemandCharge, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
 from evopt.studies.benchmark.instances import EVERYDAY, SITES, Size, instance
 from tests.helpers import KINDS, assert_close, one_sided_derivatives
-from tests.mixes import plain_optimum, plain_shortfall, random_site
+from tests.mixes import plain_optimum, plain_shortfall, random_bill, random_site
 from tests.online.test_procedure import replay
 
 pytestmark = pytest.mark.filterwarnings(
@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
 UNSCALED = ["smooth", "degenerate", "unlimited"]
+any_mix = pytest.mark.parametrize("random_mix", [random_site, random_bill])
 
 
 def seeds(count):
@@ -30,19 +31,21 @@ def seeds(count):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_optimality_conditions(kind):
+@any_mix
+def test_optimality_conditions(kind, random_mix):
     failed = {}
     for seed in seeds(150):
-        schedule = random_site(seed, kind, *((40, 40) if seed % 10 == 0 else ())).solve()
+        schedule = random_mix(seed, kind, *((40, 40) if seed % 10 == 0 else ())).solve()
         if not (checked := schedule.verify(1e-9)).ok or "optimality" not in checked.residuals:
             failed[seed] = checked
     assert failed == {}
 
 
 @pytest.mark.parametrize("kind", UNSCALED)
-def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind):
+@any_mix
+def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind, random_mix):
     for seed in seeds(10):
-        mix = random_site(seed, kind)
+        mix = random_mix(seed, kind)
         schedule = mix.solve()
         served = mix.as_served(schedule)
         cost, load = plain_optimum(served, flatten=True)
@@ -54,9 +57,10 @@ def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind):
 
 
 @pytest.mark.parametrize("kind", UNSCALED)
-def test_ranges_and_limit_prices_are_finite_differences_of_plain_cvxpy(kind):
+@any_mix
+def test_ranges_and_limit_prices_are_finite_differences_of_plain_cvxpy(kind, random_mix):
     for seed in seeds(8):
-        mix = random_site(seed, kind)
+        mix = random_mix(seed, kind)
         schedule = mix.solve()
         served, row, step = mix.as_served(schedule), seed % len(mix.case.energy), 1e-4
         scale = max(1, np.abs(schedule.duals.get("load", schedule.slot_prices)).max())
@@ -75,15 +79,16 @@ def test_ranges_and_limit_prices_are_finite_differences_of_plain_cvxpy(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_replan_is_optimal_and_keeps_its_promises(kind):
+@any_mix
+def test_every_replan_is_optimal_and_keeps_its_promises(kind, random_mix):
     for seed in seeds(6):
-        mix = random_site(seed, kind, 16, 16)
-        other = random_site(seed, kind, 16, 16).case
+        mix = random_mix(seed, kind, 16, 16)
+        other = random_mix(seed, kind, 16, 16).case
         other = replace(
             other, energy=other.energy * 0.7, arrival=np.minimum(other.arrival + 0.5, other.departure - 0.05)
         )
         known = other.scenario("allow").sessions.assign(count=seed % 3)
-        with_clock = mix.demand is not None and mix.demand[1] is not None
+        with_clock = any(charge.period for charge in mix.charges())
         forecast = None if seed % 2 else Forecast.learning() if with_clock else Forecast.from_table(known)
         live = mix.solve("auto", solve_online, forecast=forecast)
         tolerance = 1e-9 if live.solver == "explicit" else 1e-6
@@ -106,9 +111,10 @@ def test_an_operator_replay_equals_solve_online_digit_for_digit(seed):
 
 
 @pytest.mark.parametrize("kind", UNSCALED)
-def test_row_order_does_not_matter(kind):
+@any_mix
+def test_row_order_does_not_matter(kind, random_mix):
     for seed in range(40):
-        mix = random_site(seed, kind, 20, 8)
+        mix = random_mix(seed, kind, 20, 8)
         order = np.random.default_rng(seed).permutation(len(mix.case.energy))
         given, shuffled = mix.solve(), replace(mix, case=mix.case.rows(order)).solve()
         np.testing.assert_array_equal(given.power_matrix.toarray()[order], shuffled.power_matrix.toarray())
@@ -167,7 +173,6 @@ PHASES = [GroupLimit("ab", {1: 3}), GroupLimit("bc", {1: 3})]
     [
         ([Doubled(3)], "the terms Doubled"),
         ([V2G(wear_per_kwh=1)], "losses or wear"),
-        ([DemandCharge(1), DemandCharge(2)], "two demand charges"),
         (PHASES, "groups that cross"),
     ],
 )
@@ -195,3 +200,12 @@ def test_terms_load_neither_cvxpy_nor_a_solver():
         "print([name for name in ('cvxpy', 'highspy', 'scipy.optimize') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_a_feeder_that_expected_arrivals_fill_is_no_part_of_the_slot_price():
+    scenario = Scenario.from_arrays([0], [2], [6], [0, -9], shortfall="allow", feeder=["A"])
+    expected = Scenario.from_arrays([1], [2], [1], [0, 0], feeder=["A"]).sessions
+    terms = [SiteLimit(np.inf, 9), GroupLimit("feeder", {"A": 4})]
+    live = solve_online(scenario, Quadratic(0, [3, 1]), "explicit", terms, Forecast.from_table(expected))
+    _, plan = next(live.replans())
+    assert (plan.slot_prices.tolist(), plan.prices.iloc[0], plan.verify(1e-9).ok) == ([3, 1], 3, True)

@@ -45,7 +45,7 @@ def test_periods_and_patterns_follow_the_local_clock(zone, change):
 
         for period, unit in (("day", "D"), ("month", "M")):
             latest = np.maximum.accumulate(wall[::minutes].to_period(unit).asi8)
-            assert grid.periods(period, size).tolist() == np.unique(latest, return_inverse=True)[1].tolist()
+            assert grid.period_starts(period, size).tolist() == np.unique(latest, return_index=True)[1].tolist()
 
         (weekdays, usual), (weekends, other) = random_steps(rng), random_steps(rng)
         minute, first = 60 * wall.hour + wall.minute, int(rng.integers(size))

@@ -42,12 +42,10 @@ def new_zero(search: Search) -> int:
 
 @vector_kernel
 def _nearest_room(distance: Ints, node: Indices, flow: Floats, high: Floats, start: int, stop: int) -> int:
-    """All of a carrier's entries but the last are on consecutive nodes."""
-    first = signed(node[index(start)])
-    nearest = distance[node[index(stop - 1)]] if flow[index(stop - 1)] < high[index(stop - 1)] else FAR
-    for k in range(stop - 1 - start):
-        there = distance[index(first + k)]
-        nearest = min(nearest, there if flow[index(start + k)] < high[index(start + k)] else FAR)
+    nearest = FAR
+    for entry in range(start, stop):
+        there = distance[node[index(entry)]]
+        nearest = min(nearest, there if flow[index(entry)] < high[index(entry)] else FAR)
     return int(nearest)
 
 

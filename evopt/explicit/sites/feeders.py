@@ -1,63 +1,83 @@
 """Limits on groups of vehicles as a tree."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import NeedsSolver
+from evopt.jit import lean_kernel
 from evopt.problem.limits import EXPORT, Limit
 from evopt.problem.task import EXPECTED, Task
 
 
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """Its members' power stays between `least` and `most`. `upper` and `lower` name the limits that say so."""
+class Branch(NamedTuple):
+    """Its members' power stays between -`out_kw` and `in_kw`. `upper` and `lower` name the limits that say so."""
 
     members: Bools
-    least: Floats
-    most: Floats
+    out_kw: Floats
+    in_kw: Floats
     upper: str | None
     lower: str | None
 
 
-@dataclass(frozen=True, eq=False)
-class Tree:
+class Tree(NamedTuple):
     """Group 0 is the site and group g + 1 is `branches[g]`, which comes after its `parent[g]`."""
 
     branches: list[Branch]
     parent: Ints
     group: Ints  # by session: the smallest that holds it
+    least: Floats  # by branch and segment
+    most: Floats
 
     def group_limited_by(self, lower: str) -> int:
         return next((g + 1 for g, branch in enumerate(self.branches) if branch.lower == lower), 0)
 
 
-def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
-    """An expected arrival may never come, so a limit on what flows out counts only the real vehicles."""
-    real, branches = task.fleet.rank != EXPECTED, []
+def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats, slots: Ints) -> Tree:
+    """On some `slots`. An expected arrival may never come, so a limit on what flows out counts only real vehicles."""
+    branches, real = [], None
+    if limits and task.fleet.rank.max(initial=0) == EXPECTED:
+        real = task.fleet.rank != EXPECTED
     for name, limit in limits.items():
-        members, kw = limit.members, limit.kw
-        if members is None:
-            if name == EXPORT and not real.all() and (task.base - discharge_kw.sum() <= -kw).any():
-                branches.append(Branch(real, -kw - task.base, np.full(len(kw), np.inf), None, EXPORT))
-        elif members.any():
-            most_out = discharge_kw[members].sum()
-            if real[members].all() or not most_out or most_out < kw.min():
-                branches.append(Branch(members, -kw, kw, name, name))
+        if (members := limit.members) is None:
+            if name == EXPORT and real is not None:
+                room = limit.kw[slots] + task.base[slots]
+                if (room <= discharge_kw.sum()).any():
+                    branches.append(Branch(real, room, np.full(len(slots), np.inf), None, EXPORT))
+        elif np.count_nonzero(members):
+            kw = limit.kw[slots]
+            if (
+                real is None
+                or real[members].all()
+                or not (most_out := discharge_kw[members].sum())
+                or most_out < kw.min()
+            ):
+                branches.append(Branch(members, kw, kw, name, name))
             else:
                 open_ = np.full(len(kw), np.inf)
-                branches.append(Branch(members, -open_, kw, name, None))
-                branches.append(Branch(members & real, -kw, open_, None, name))
+                branches += [Branch(members, open_, kw, name, None), Branch(members & real, kw, open_, None, name)]
+    group, parent = np.zeros(len(discharge_kw), np.int64), np.zeros(len(branches), np.int64)
+    if not branches:
+        return Tree(branches, parent, group, *[np.empty((0, len(slots)))] * 2)
     branches.sort(key=lambda branch: -np.count_nonzero(branch.members))
-    group, parent = np.zeros(len(real), np.int64), np.zeros(len(branches), np.int64)
-    for g, branch in enumerate(branches):
-        holders = group[branch.members]
-        parent[g] = holders.max(initial=0)
-        if (holders != parent[g]).any():
-            raise NeedsSolver(_crossing(branch, branches[parent[g] - 1]))
-        group[branch.members] = g + 1
-    return Tree(branches, parent, group)
+    members, out_kw, in_kw = (np.array(rows) for rows in list(zip(*branches, strict=True))[:3])
+    if (g := _nest(members, group, parent)) >= 0:
+        raise NeedsSolver(_crossing(branches[g], branches[parent[g] - 1]))
+    return Tree(branches, parent, group, -out_kw, in_kw)
+
+
+@lean_kernel
+def _nest(members: Bools, group: Ints, parent: Ints) -> int:
+    """Put each branch inside the one that holds its members so far. Returns the first that has several, or -1."""
+    for g in range(len(parent)):
+        lowest = g
+        for row in range(len(group)):
+            if members[g, row]:
+                parent[g], lowest, group[row] = max(parent[g], group[row]), min(lowest, group[row]), g + 1
+        if lowest < parent[g]:
+            return g
+    return -1
 
 
 def _crossing(one: Branch, other: Branch) -> str:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.explicit.sites.network import Network, Vehicles
+from evopt.explicit.sites.network import Network, Vehicles, complete
+from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, lean_kernel, vector_kernel
 
 
@@ -21,15 +22,34 @@ def _mean(level: Floats, first: int, count: int, under: float) -> tuple[float, f
 
 
 @lean_kernel
-def charge_greedily(net: Network, vehicles: Vehicles, level: Floats) -> None:
-    """Each vehicle in turn takes full power in its slots of low `level`, and so raises them."""
-    count, flow, high = len(vehicles.need), net.flow, net.high
+def _first_levels(costs: SegmentCosts, need: Floats, heed_tariff: bool, level: Floats) -> None:
+    """A plain bill's prices count for ten times the mean load."""
+    cheapest, dearest, slots, energy = np.inf, -np.inf, 0.0, 0.0
+    for s in range(len(costs.size)):
+        cheapest, dearest, slots = min(cheapest, costs.buy[s]), max(dearest, costs.buy[s]), slots + costs.size[s]
+    for own in need:
+        energy += abs(own)
+    weight = 10 * energy / slots / (dearest - cheapest) if costs.linear and dearest > cheapest else 1.0
+    for s in range(len(costs.size)):
+        level[s] = costs.base[s] + heed_tariff * weight * (costs.buy[s] - cheapest)
+
+
+@lean_kernel
+def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_tariff: bool) -> None:
+    """Each vehicle in turn takes full power in its segments of low level, and so raises them."""
+    count, flow, high, length, level = len(vehicles.need), net.flow, net.high, costs.size, net.load
+    _first_levels(costs, vehicles.need, heed_tariff, level)
     stride = int(0.618 * count) + 1  # the golden ratio scatters the turns over the day
     while math.gcd(stride, count) > 1:
         stride += 1
     for turn in range(count):
         c = turn * stride % count
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
+        if left < 0.0:  # a battery filled beyond its need under an earlier plan
+            for k in range(size):
+                flow[entry + k] = max(left, net.low[entry + k])
+                left -= flow[entry + k]
+            continue
         first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * left / size)
         wide = narrow = np.inf
         mean, found = _mean(level, first, size, narrow)
@@ -45,6 +65,7 @@ def charge_greedily(net: Network, vehicles: Vehicles, level: Floats) -> None:
                     break
                 slot, e = index(first + k), index(entry + k)
                 if level[slot] <= bar:
-                    power = min(flow[e] + left, high[e], cap)
-                    level[slot] += power - flow[e]
+                    power = min(flow[e] + left, high[e], cap * length[slot])
+                    level[slot] += (power - flow[e]) / length[slot]
                     left, flow[e] = 0.0 if power == flow[e] + left else left - (power - flow[e]), power
+    complete(net, vehicles, costs)

@@ -2,10 +2,11 @@
 
 A carrier has entries, each putting power on one node, and their sum never changes.
 
-- A vehicle has an entry for each plugged-in slot, and a last one for the energy that it goes without.
-- A feeder in one slot has two: it takes load off its group's node, and puts it on its parent's.
+- A vehicle has an entry for each segment of its stay, and a last one for the energy that it goes without.
+- A feeder in one segment has two: it takes load off its group's node, and puts it on its parent's.
 
-Nodes are numbered slots first, then each group's slots, then one for what each vehicle goes without.
+Nodes are numbered segments first, then each group's segments, then one for what each vehicle goes without. A group has
+a node only where its limit could bind. Loads and flows are sums over a segment's slots.
 """
 
 from typing import NamedTuple
@@ -14,14 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.explicit.planning import copy_share, set_limits
+from evopt.explicit.planning import set_limits
+from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, kernel, lean_kernel
 
 Indices = NDArray[np.uint32]
 
 
 class Vehicles(NamedTuple):
-    """Classes of identical vehicles, in kW and kW·slots for a whole class, with times from the plan's start.
+    """Classes of identical vehicles, in kW and kW·slots for a whole class, with times counted in segments.
 
     `floor` and `ceiling` bound what a battery gains, and `floor` is -inf if none is watched.
     """
@@ -54,77 +56,109 @@ class Network(NamedTuple):
 
 
 @kernel
-def new_network(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, most: Floats) -> Network:
-    """With no flow yet. Group 0 is the site, and group g + 1 passes `least[g]` to `most[g]` kW to `parent[g]`."""
-    count, (groups, slots) = len(group), least.shape
-    carriers = count + groups * slots
-    pointer, stores = np.zeros(carriers + 1, np.int64), np.zeros(carriers, np.bool_)
+def group_nodes(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, most: Floats) -> Ints:
+    """By group and segment, its node, or the nearest one above it where its members cannot reach its limit.
+
+    Group 0 is the site, and group g + 1 passes `least[g]` to `most[g]` kW to `parent[g]`.
+    """
+    groups, segments = least.shape
+    node_of, reach = np.zeros((groups + 1, segments), np.int64), np.zeros((2, groups + 1, segments))
+    for c in range(len(group)):
+        for s in range(int(vehicles.arrival[c]), int(np.ceil(vehicles.departure[c])) if group[c] else 0):
+            reach[0, group[c], index(s)] -= vehicles.discharge_kw[c]
+            reach[1, group[c], index(s)] += vehicles.max_kw[c]
+    for g in range(groups - 1, -1, -1):
+        for s in range(segments):
+            reach[0, parent[g], s] += reach[0, g + 1, s]
+            reach[1, parent[g], s] += reach[1, g + 1, s]
+    nodes = 0
+    for g in range(groups + 1):
+        for s in range(segments):
+            if not g or -np.inf < least[g - 1, s] >= reach[0, g, s] or np.inf > most[g - 1, s] <= reach[1, g, s]:
+                node_of[g, s] = nodes
+                nodes += 1
+            else:
+                node_of[g, s] = node_of[parent[g - 1], s]
+    return node_of
+
+
+@kernel
+def new_network(
+    vehicles: Vehicles, length: Floats, node_of: Ints, group: Ints, parent: Ints, least: Floats, most: Floats
+) -> tuple[Ints, Bools, Indices, Floats, Floats, Floats, Floats, Floats, Floats]:
+    """The fields of a `Network` with no flow yet, on segments of so many slots' `length`."""
+    count, feeders = len(group), 0
+    for g in range(len(parent)):
+        for s in range(len(length)):
+            feeders += node_of[g + 1, s] != node_of[parent[g], s]
+    pointer, stores = np.zeros(count + feeders + 1, np.int64), np.zeros(count + feeders, np.bool_)
     any_stores = False
-    for c in range(carriers):
+    for c in range(count + feeders):
         size = 2
         if c < count:
             size = int(np.ceil(vehicles.departure[c])) - int(vehicles.arrival[c]) + 1
             stores[c] = vehicles.floor[c] > -np.inf
             any_stores |= stores[c]
         pointer[c + 1] = pointer[c] + size
-    entries = pointer[carriers]
+    entries = pointer[-1]
     node, low, high = np.empty(entries, np.uint32), np.zeros(entries), np.zeros(entries)
     reach = 0.0
     for c in range(count):
         entry, size = pointer[c], pointer[c + 1] - pointer[c] - 1
         arrival, departure = vehicles.arrival[c], vehicles.departure[c]
-        for k in range(size):
-            node[index(entry + k)] = group[c] * slots + int(arrival) + k
-        node[entry + size] = (groups + 1) * slots + c
         set_limits(high, entry, size, arrival, departure, vehicles.max_kw[c])
+        first, own, stay = int(arrival), group[c], 0.0
+        for k in range(size):
+            node[index(entry + k)] = node_of[index(own), index(first + k)]
+            high[index(entry + k)] *= length[index(first + k)]
+        node[entry + size] = len(length) + feeders + c
         if vehicles.discharge_kw[c] > 0.0:
             set_limits(low, entry, size, arrival, departure, -vehicles.discharge_kw[c])
             # Twice what could ever be discharged never binds, and keeps a huge limit out of the arithmetic.
-            ever = vehicles.max_kw[c] * size + abs(vehicles.need[c])
+            for k in range(size):
+                stay += length[first + k]
+            ever = vehicles.max_kw[c] * stay + abs(vehicles.need[c])
             ever = 2.0 * min(ever, vehicles.ceiling[c] - vehicles.floor[c])
             for k in range(size):
-                low[entry + k] = max(low[entry + k], -ever if ever else -1.0)
+                low[entry + k] = max(low[entry + k], -ever if ever else -1.0) * length[first + k]
             reach += min(vehicles.discharge_kw[c], ever)
         reach += abs(vehicles.need[c])
-    reach = 2.0 * reach if reach else 1.0
-    for g in range(groups):
-        for slot in range(slots):
-            entry = pointer[count + g * slots + slot]
-            lowest = max(least[g, slot], -reach)
-            node[entry], low[entry], high[entry] = (g + 1) * slots + slot, -most[g, slot], -lowest
-            node[entry + 1], low[entry + 1], high[entry + 1] = parent[g] * slots + slot, lowest, most[g, slot]
-    stored, load = entries if any_stores else 0, np.zeros((groups + 1) * slots + count)
-    return Network(pointer, stores, node, low, high, np.zeros(entries), np.zeros(stored), np.zeros(stored), load)
+    reach, entry = 2.0 * reach if reach else 1.0, pointer[count]
+    for g in range(len(parent)):
+        for s in range(len(length)):
+            if node_of[g + 1, s] != node_of[parent[g], s]:
+                lowest, highest = max(least[g, s], -reach) * length[s], most[g, s] * length[s]
+                node[entry], low[entry], high[entry] = node_of[g + 1, s], -highest, -lowest
+                node[entry + 1], low[entry + 1], high[entry + 1] = node_of[parent[g], s], lowest, highest
+                entry += 2
+    stored, load = entries if any_stores else 0, np.zeros(len(length) + feeders + count)
+    return pointer, stores, node, low, high, np.zeros(entries), np.zeros(stored), np.zeros(stored), load
 
 
 @lean_kernel
-def add_up(net: Network, carriers: int, base: Floats) -> None:
+def add_up(net: Network, carriers: int, costs: SegmentCosts) -> None:
     """Each node's load, from the base load and the first `carriers`."""
     load, node, flow = net.load, net.node, net.flow
     for n in range(len(load)):
         load[n] = 0.0
     for entry in range(net.pointer[carriers]):
         load[node[entry]] += flow[entry]
-    for slot in range(len(base)):
-        load[slot] += base[slot]
+    for s in range(len(costs.base)):
+        load[s] += costs.base[s] * costs.size[s]
 
 
 @lean_kernel
-def complete(net: Network, vehicles: Vehicles, base: Floats) -> None:
+def complete(net: Network, vehicles: Vehicles, costs: SegmentCosts) -> None:
     """Given the vehicles' charging, set the rest. What a feeder cannot carry is left on its group's node."""
     count, flow = len(vehicles.need), net.flow
     for c in range(count):
-        surplus, held = -vehicles.need[c], 0.0
-        if surplus > 0.0:  # a battery filled beyond its need under an earlier plan
-            for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
-                flow[entry] = max(-surplus, net.low[entry])
-                surplus += flow[entry]
         if net.stores[c]:
+            held = 0.0
             for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
                 held += flow[entry]
                 net.above[entry] = max(held - vehicles.floor[c], 0.0)
                 net.below[entry] = max(vehicles.ceiling[c] - held, 0.0)
-    add_up(net, count, base)
+    add_up(net, count, costs)
     for c in range(len(net.stores) - 1, count - 1, -1):  # children come after their parents
         entry = net.pointer[c]
         carried = min(max(net.load[net.node[entry]], net.low[entry + 1]), net.high[entry + 1])
@@ -134,7 +168,22 @@ def complete(net: Network, vehicles: Vehicles, base: Floats) -> None:
 
 
 @lean_kernel
-def copy_to_rows(net: Network, class_of: Ints, size: Floats, pointer: Ints, power: Floats) -> None:
-    for row in range(len(class_of)):
-        c = class_of[row]
-        copy_share(net.flow, net.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c])
+def copy_to_rows(net: Network, length: Floats, arrival: Floats, class_of: Ints, size: Floats, power: Floats) -> None:
+    """Each session's kW in each of its slots, as an equal share of its class's flow over the segment."""
+    at = 0
+    for c in class_of:
+        first = int(arrival[c]) - net.pointer[c]
+        for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
+            slots = length[index(first + entry)]
+            kw = net.flow[index(entry)] / (size[c] * slots)
+            for _ in range(int(slots)):
+                power[index(at)] = kw
+                at += 1
+
+
+@lean_kernel
+def copy_from_rows(net: Network, leader: Ints, size: Floats, pointer: Ints, power: Floats) -> None:
+    """The inverse of `copy_to_rows`, where every segment is one slot."""
+    for c in range(len(leader)):
+        for k in range(pointer[leader[c] + 1] - pointer[leader[c]]):
+            net.flow[net.pointer[c] + k] = size[c] * power[pointer[leader[c]] + k]

@@ -1,92 +1,178 @@
 """Prices, limit prices and duals of a solved site."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from evopt.arrays import Floats, Ints
-from evopt.explicit.sites.bounds import PriceBounds
-from evopt.explicit.sites.peak_prices import PeakPrices, finite_between
+from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.sites.peak_polytope import Found
+from evopt.explicit.sites.peak_pools import Sharing, at_peaks
+from evopt.explicit.sites.peak_prices import share_charges
+from evopt.explicit.sites.residual import price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
-from evopt.problem.limits import EXPORT, IMPORT, Limit, reverse_name
+from evopt.problem.costs import QuadraticCurve
+from evopt.problem.limits import EXPORT, IMPORT, reverse_name
 from evopt.problem.peaks import Peaks, dual_names
+
+_OPTIMAL = 1e-10  # of the largest price
 
 
 class SitePrices:
-    """In currency per kWh, but limit prices and the duals of limits are per kW."""
+    """Of the site's present flow, in currency per kWh. Limit prices and the duals of limits are per kW.
 
-    def __init__(
-        self, site: SiteFlow, bounds: PriceBounds, peaks: Peaks | None = None, caps: Floats | None = None
-    ) -> None:
-        self._site, self._bounds, self._peaks, self._hours = site, bounds, peaks, site.task.slot_hours
-        self._part, self._shared = bounds.order.part, None
-        self._low, self._high, self.violation = bounds.low, bounds.high, 0.0
-        if peaks is not None and caps is not None:
-            self._rising = caps > peaks.settled + site.noise
-            self._shared = shared = PeakPrices(bounds, peaks, peaks.price_per_kw / self._hours, self._rising)
-            self._low, self._high, self.violation = shared.low, shared.high, shared.violation
+    What is by slot holds only if the site has merged no slots, as one slot alone can bear more of a charge than a run.
+
+    Attributes:
+        missed: By peak, how far its slots' shares must fall short of its charge, beyond rounding.
+        proven: Whether all that is 0, so that the peaks are optimal.
+    """
+
+    def __init__(self, site: SiteFlow) -> None:
+        self._site, self._hours = site, site.task.slot_hours
+        load, curve, charges, noise = site.load, site.curve, site.charges, site.noise
+        self.order = order = price_order(site.net, len(site.size), noise)
+        self._part, self._own_part = order.part, order.part[: site.count]
+        # By segment, what its last kWh cost and its next would, and the same but infinite where a limit stops it.
+        if isinstance(curve, QuadraticCurve) and curve.sell is not None:
+            self._last = 2 * curve.a * load + np.where(load > noise, curve.b, curve.sell)
+            self._next = 2 * curve.a * load + np.where(load >= -noise, curve.b, curve.sell)
+        else:
+            self._last = self._next = curve.slope(load)
+        self._least, self._most = self._last, self._next
+        if EXPORT in site.limits:
+            self._least = np.where(load <= site.costs.least + noise, -np.inf, self._last)
+        if IMPORT in site.limits:
+            self._most = np.where(load >= site.costs.most - noise, np.inf, self._next)
+        self._found: Found | None = None
+        self._ceiling, self.missed = self._most, np.zeros(len(charges.price))
+        if len(site.peaks):
+            peak, self._ceiling = at_peaks(charges.peak, load, site.peaks, noise, self._most)
+        self._low, self._high = price_bounds(order, self._own_part, self._least, self._ceiling)
+        if len(site.peaks):
+            self._share(peak, site.peaks > charges.settled + noise)
+        self.proven = not np.count_nonzero(self.missed)
+
+    def _share(self, peak: Ints, rising: Bools) -> None:
+        site, count, price = self._site, self._site.count, self._site.charges.price
+        self._sharing = Sharing(peak, np.empty(count, np.int64), np.zeros((count, 3)), price.copy(), rising)
+        pairs = np.empty((0, 2), np.int64)
+        if site.group_nodes and not site.merged:
+            pairs = self._part[site.net.node[site.net.pointer[len(site.size)] :]].reshape(-1, 2)
+            pairs = np.concatenate([pairs, pairs[:, ::-1]])
+        parts, pools = len(self._low), 0 if site.merged else count
+        unknown = np.full(parts + pools + len(pairs), np.nan)
+        self._found = found = Found(
+            low=self._low,
+            high=self._high,
+            missed=self.missed,
+            shares=np.zeros(peak.shape),
+            price=unknown[:parts],
+            unexplained=unknown[parts : parts + pools],
+            steps=unknown[parts + pools :],
+        )
+        share_charges(self.order, self._sharing, site.length, self._least, self._most, pairs, found)
+        self.missed *= np.abs(self.missed) > _OPTIMAL * price
+        if np.count_nonzero(self.missed):
+            self.missed *= np.abs(self.missed) > _OPTIMAL * np.abs(self._last[peak.max(axis=1) >= 0]).max(initial=0.0)
+
+    def no_peak_could_rise(self) -> bool:
+        """Whether every higher peak would cost more, and none just as much."""
+        return self.proven and bool((self._sharing.left > _OPTIMAL * self._site.charges.price).all())
 
     def ranges(self) -> tuple[Floats, Floats]:
         parts = self._session_parts()
         return self._low[parts], self._high[parts]
 
-    def by_slot(self) -> Floats:
-        parts = self._group_parts(self._site.real_group)
-        return np.where(self._low[parts] > -np.inf, self._low[parts], self._high[parts])
+    def by_slot(self, idle: Floats) -> Floats:
+        site, parts = self._site, self._group_parts(self._site.real_group)
+        low = self._low[parts]
+        prices = np.where(low > -np.inf, low, self._high[parts])
+        if site.real_group and (holder := site.tree.parent[site.real_group - 1]):
+            behind_a_feeder = self._group_parts(holder) != self._own_part
+            prices = np.where(behind_a_feeder, self._load_dual(self._one_solution()), prices)
+        return site.by_slot(prices, idle)
 
-    def limit_prices(self, limits: dict[str, Limit]) -> dict[str, Floats]:
-        site, bounds = self._site, self._bounds
-        prices = {name: np.zeros(site.slots) for name in limits}
-        if IMPORT in limits and len(full := np.flatnonzero(bounds.most == np.inf)):
-            least = self._low[bounds.slot_part[full]]
-            if self._shared is not None and (at_peak := bounds.at_peak[full]).any():
-                least[at_peak] = self._shared.least_unexplained(full[at_peak])
-            prices[IMPORT][full] = least - bounds.following[full]
-        if EXPORT in limits:
-            full = np.flatnonzero(bounds.least == -np.inf)
-            prices[EXPORT][full] = bounds.last[full] - self._high[bounds.slot_part[full]]
+    def _load_dual(self, price: Floats) -> Floats:
+        """With a forecast an export limit is a feeder of the real vehicles. Feeders above it do not bind base load."""
+        if not (group := self._site.real_group):
+            return price[self._own_part]
+        above = price[self._group_parts(self._site.tree.parent[group - 1])] - price[self._own_part]
+        return np.asarray(price[self._group_parts(group)] - above)
+
+    def limit_prices(self) -> dict[str, Floats]:
+        site, found, parts = self._site, self._found, self._own_part
+        prices = {name: np.zeros(site.count) for name in site.limits}
+        if IMPORT in prices and len(full := np.flatnonzero(self._most == np.inf)):
+            least = self._low[parts[full]]
+            if found is not None:
+                pool = self._sharing.pool[full]
+                least = np.where(pool >= 0, found.unexplained[pool], least)
+            prices[IMPORT][full] = least - self._next[full]
+        if EXPORT in prices:
+            full = np.flatnonzero(self._least == -np.inf)
+            prices[EXPORT][full] = self._last[full] - self._high[parts[full]]
         for g, branch in enumerate(site.tree.branches):
-            own, parent = self._group_parts(g + 1), self._group_parts(site.tree.parent[g])
-            if branch.upper:
-                np.maximum(prices[branch.upper], self._least_steps(own, parent), out=prices[branch.upper])
-            if branch.lower:
-                np.maximum(prices[branch.lower], self._least_steps(parent, own), out=prices[branch.lower])
-        return {name: self._hours * np.maximum(price, 0.0) for name, price in prices.items()}
+            own, parent = site.node_of[g + 1], site.node_of[site.tree.parent[g]]
+            limited = np.flatnonzero(own != parent)
+            own, parent = own[limited], parent[limited]
+            for side, (name, upper, lower) in enumerate(((branch.upper, own, parent), (branch.lower, parent, own))):
+                if name:
+                    steps = self._low[self._part[upper]] - self._high[self._part[lower]]
+                    if found is not None:
+                        steps = np.fmax(steps, found.steps[side * site.group_nodes + own - site.count])
+                    prices[name][limited] = np.maximum(prices[name][limited], steps)
+        return {name: site.by_slot(self._hours * np.maximum(price, 0.0)) for name, price in prices.items()}
 
-    def _least_steps(self, upper: Ints, lower: Ints) -> Floats:
-        return self._low[upper] - self._high[lower] if self._shared is None else self._shared.least_steps(upper, lower)
-
-    def duals(self, limits: dict[str, Limit]) -> dict[str, Floats]:
+    def duals(self, idle: Floats, charges: Sequence[Peaks]) -> dict[str, Floats]:
         """One optimal choice, under the names and signs of the solver route."""
-        site, bounds, hours = self._site, self._bounds, self._hours
-        price = finite_between(self._low, self._high) if self._shared is None else self._shared.one_solution()
-        duals = {"energy": price[self._session_parts()], "load": price[self._group_parts(site.real_group)]}
-        duals |= {name: np.zeros(site.slots) for name in limits}
-        rest = price[bounds.slot_part]
-        if self._peaks is not None:
-            shares = self._shares(price, self._peaks)
-            unshared = np.maximum(self._peaks.price_per_kw - hours * self._peaks.sums(shares), 0.0)
-            duals |= zip(
-                dual_names(1), (hours * shares, unshared.squeeze() if self._peaks.whole_run else unshared), strict=True
-            )
-            rest = rest - shares
-        if IMPORT in limits:
-            duals[IMPORT] = hours * np.maximum(rest - bounds.following, 0.0) * (bounds.most == np.inf)
-        if EXPORT in limits:
-            duals[EXPORT] = hours * np.maximum(bounds.last - rest, 0.0) * (bounds.least == -np.inf)
+        site, hours, price = self._site, self._hours, self._one_solution()
+        duals, rest = {name: np.zeros(site.count) for name in site.limits}, price[self._own_part]
+        if self._found is not None:
+            shares = self._shares(rest, self._found)
+            duals |= {dual_names(c + 1)[0]: hours * shares[:, c] for c in range(len(charges))}
+            rest = rest - shares.sum(axis=1)
+        if IMPORT in duals:
+            duals[IMPORT] = hours * np.maximum(rest - self._next, 0.0) * (self._most == np.inf)
+        if EXPORT in duals:
+            duals[EXPORT] = hours * np.maximum(self._last - rest, 0.0) * (self._least == -np.inf)
         for g, branch in enumerate(site.tree.branches):
             step = hours * (price[self._group_parts(g + 1)] - price[self._group_parts(site.tree.parent[g])])
             if branch.upper:
                 duals[branch.upper] = np.maximum(step, 0.0)
             if branch.lower == EXPORT or (branch.lower and site.vehicles.discharge_kw.any()):
                 duals[EXPORT if branch.lower == EXPORT else reverse_name(branch.lower)] = np.maximum(-step, 0.0)
-        return duals | self._battery_duals(price)
+        duals = {name: site.by_slot(values) for name, values in duals.items()}
+        for number, peaks in enumerate(charges, 1):
+            borne, settled = dual_names(number)
+            unshared = np.maximum(peaks.price_per_kw - peaks.sums(duals[borne]), 0.0)
+            duals[settled] = unshared.squeeze() if peaks.whole_run else unshared
+        load = site.by_slot(self._load_dual(price), idle)
+        return {"energy": price[self._session_parts()], "load": load} | duals | self._battery_duals(price)
 
-    def _shares(self, price: Floats, peaks: Peaks) -> Floats:
-        """What each slot must bear of the charge, and where the peak rose, the rest spread as they can take it."""
-        charge = peaks.price_per_kw / self._hours
-        shares = self._bounds.least_shares(price)
-        room = np.clip(self._bounds.most_shares(price) - shares, 0.0, charge)
-        rest, total = self._rising * np.maximum(charge - peaks.sums(shares), 0.0), peaks.sums(room)
-        return shares + room * np.divide(np.minimum(rest, total), total, out=total, where=total > 0)[peaks.period]
+    def _one_solution(self) -> Floats:
+        """By part, the lowest finite prices that meet every condition at once."""
+        low, high = self._low, self._high
+        if self._found is not None and len(parts := np.flatnonzero(np.isfinite(self._found.price))):
+            chosen = self._found.price[parts]
+            sources = np.append(self._own_part, parts)
+            low, high = price_bounds(
+                self.order, sources, np.append(self._least, chosen), np.append(self._ceiling, chosen)
+            )
+        both = np.append(low, high)
+        finite = both[np.isfinite(both)]
+        return np.asarray(np.clip(finite.min() if len(finite) else 0.0, low, high))
+
+    def _shares(self, price: Floats, found: Found) -> Floats:
+        """By segment and charge. A slot bears what it must of its pool's shares, and the rest as it can take it."""
+        at_peak, length, pool = self._sharing.peak >= 0, self._site.length, self._sharing.pool
+        shares, rows = np.maximum(price - self._most, 0.0)[:, None] * at_peak, np.flatnonzero(pool >= 0)
+        pool, length, least = pool[rows], length[rows], shares[rows].max(axis=1)
+        total = found.shares[pool].sum(axis=1)
+        room = np.clip(price[rows] - self._least[rows] - least, 0.0, total)
+        rest, all_room = total - np.bincount(pool, length * least)[pool], np.bincount(pool, length * room)[pool]
+        borne = least + room * np.clip(rest / np.where(all_room > 0, all_room, 1.0), 0.0, 1.0)
+        shares[rows] = found.shares[pool] * (borne / np.where(total > 0, total, 1.0))[:, None]
+        return shares
 
     def _battery_duals(self, price: Floats) -> dict[str, Floats]:
         site, net = self._site, self._site.net
@@ -107,4 +193,4 @@ class SitePrices:
         return self._part[len(self._site.net.load) + self._site.class_of]
 
     def _group_parts(self, group: int) -> Ints:
-        return self._part[group * self._site.slots : (group + 1) * self._site.slots]
+        return np.asarray(self._part[self._site.node_of[group]])

@@ -31,7 +31,7 @@ class Order(NamedTuple):
 
 
 @kernel
-def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> Arcs:
+def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> tuple[Ints, Ints]:
     pointer, others = np.zeros(parts + 2, np.int64), np.zeros(count, np.int64)
     for arc in range(count):
         pointer[tails[arc] + 2] += 1
@@ -40,12 +40,17 @@ def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> Arcs:
     for arc in range(count):
         others[pointer[tails[arc] + 1]] = heads[arc]
         pointer[tails[arc] + 1] += 1
-    return Arcs(pointer[: parts + 1], others)
+    return pointer[: parts + 1], others
+
+
+def price_order(net: Network, vehicles: int, noise: float) -> Order:
+    """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
+    part, dearer, cheaper = _price_order(net, vehicles, noise)
+    return Order(part, Arcs(*dearer), Arcs(*cheaper))
 
 
 @kernel
-def price_order(net: Network, vehicles: int, noise: float) -> Order:
-    """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
+def _price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, tuple[Ints, Ints], tuple[Ints, Ints]]:
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
     nodes, carriers = len(net.load), len(net.stores)
     part, dusts = np.zeros(nodes + carriers + len(above), np.int64), np.zeros(carriers)
@@ -90,11 +95,11 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
             if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
                 tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
                 count += 1
-    return Order(part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts))
+    return part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts)
 
 
 @lean_kernel
-def _flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> int:
+def flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> int:
     """List in `found` the parts that `start` leads to without entering a `closed` one, and close them."""
     closed[start], found[0], count, done = True, start, 1, 0
     while done < count:
@@ -113,25 +118,35 @@ def _flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> i
 @kernel
 def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
     """For each part, the least value among the `sources` that lead to it, or infinity."""
-    parts, count = len(arcs.pointer) - 1, len(sources)
-    least, closed, found = np.zeros(parts), np.zeros(parts, np.bool_), np.zeros(parts, np.int64)
-    ranked, never = np.zeros(count, np.int64), np.zeros(parts, np.bool_)
+    parts, count = len(arcs.pointer) - 1, zero()
+    least, marks, whole = np.empty(parts), np.zeros((2, parts), np.bool_), np.empty((2, parts), np.int64)
+    closed, never, ranked, found = marks[0], marks[1], whole[0], whole[1]
     for p in range(parts):
         least[p] = np.inf
-    for k in range(count):
-        ranked[k] = k
-    sort_by(values, ranked, zero(), count, np.zeros(count, np.int64))
-    for best in ranked:
-        if values[best] < np.inf and not closed[sources[best]]:
-            for met in found[: _flood(arcs, sources[best], closed, never, found)]:
-                least[met] = values[best]
+    for k, p in enumerate(sources):
+        least[p] = min(least[p], values[k])
+    for p in range(parts):
+        if least[p] < np.inf and arcs.pointer[p] < arcs.pointer[p + 1]:
+            ranked[count] = p
+            count += 1
+    sort_by(least, ranked, zero(), count, found)
+    for best in ranked[:count]:
+        if not closed[best]:
+            for met in found[: flood(arcs, best, closed, never, found)]:
+                least[met] = min(least[met], least[best])
     return least
 
 
 @kernel
-def reached(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> Ints:
-    """The parts that `start` leads to without entering a `closed` one or passing a `halt`."""
-    parts = found[: _flood(arcs, start, closed, halt, found)].copy()
-    for p in parts:
-        closed[p] = False
-    return parts
+def price_bounds(order: Order, sources: Ints, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """By part, the dearest last kWh that can be undone from it, and the cheapest next one that it can reach.
+
+    The price of each part in `sources` lies between `least` and `most`.
+    """
+    negated = np.empty(len(least))
+    for k in range(len(least)):
+        negated[k] = -least[k]
+    low, high = least_met(order.dearer, sources, negated), least_met(order.cheaper, sources, most)
+    for p in range(len(low)):
+        low[p] = min(-low[p], high[p])  # rounding can put two slots of one price in the wrong order
+    return low, high

@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.errors import NeedsSolver, listing
+from evopt.errors import listing
 from evopt.explicit.route import NAME
-from evopt.explicit.sites.bounds import PriceBounds
-from evopt.explicit.sites.peak_search import search_cap
+from evopt.explicit.sites.charges import optimum
 from evopt.explicit.sites.pricing import SitePrices
-from evopt.explicit.sites.residual import least_met
+from evopt.explicit.sites.residual import least_met, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import EXPORT, IMPORT, Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
-from evopt.problem.peaks import Peaks, peaks_of
+from evopt.problem.peaks import peaks_of
 from evopt.problem.task import EXPECTED, NEW, PROMISED, Outcome, Task
 from evopt.problem.terms import V2G, DemandCharge, Term, is_built_in
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _INHERITED = 1e-6  # of a need: what the rounding of a solver's earlier plan may leave undeliverable
-_OPTIMAL = 1e-10  # of the largest price
 
 
 def obstacle(terms: Sequence[Term]) -> str | None:
@@ -31,20 +30,20 @@ def obstacle(terms: Sequence[Term]) -> str | None:
         return f"the terms {listing(own)}"
     if any(isinstance(term, V2G) and (term.efficiency < 1 or term.wear_per_kwh) for term in terms):
         return "V2G with losses or wear"
-    if sum(isinstance(term, DemandCharge) and term.price_per_kw > 0 for term in terms) > 1:
-        return "two demand charges at once"
     return None
 
 
-def plan(task: Task, curve: Curve, terms: Sequence[Term], with_duals: bool) -> Outcome:
-    """Raises `NeedsSolver` for the few mixes that only the sessions show to be no flow problem."""
+def plan(task: Task, curve: Curve, terms: Sequence[Term], whole: bool) -> Outcome:
+    """Raises `NeedsSolver` for the few mixes that only the sessions show to be no flow problem.
+
+    A `whole` problem is solved with its slots merged, and priced by slot only if someone asks. A re-plan's slot prices
+    are always wanted, so its slots stay apart.
+    """
     fleet, limits = task.fleet, limits_of(terms, task)
     if not task.stop:
         return Outcome.empty(NAME)
     v2g = any(isinstance(term, V2G) for term in terms)
-    charge = next((term for term in terms if isinstance(term, DemandCharge) and term.price_per_kw), None)
-    peaks = None if charge is None else peaks_of(charge, task)
-
+    charges = [peaks_of(term, task) for term in terms if isinstance(term, DemandCharge) and term.price_per_kw]
     batteries = batteries_of(fleet, v2g)
     refuse_dearer_export(
         curve,
@@ -52,62 +51,33 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], with_duals: bool) -> O
         lambda: task.total_load(-batteries.discharge_kw[task.layout.session] * task.layout.presence),
         limits,
     )
-    site = SiteFlow(task, curve, _with_export_conceded(task, limits, v2g), batteries)
-    prices = _optimum(site, peaks)
-    load = site.load.copy()
+    new_site = partial(SiteFlow, task, curve, _with_export_conceded(task, limits, v2g), batteries, charges)
+    site = new_site(merge=whole)
+    prices, hint = optimum(site)
+    load, power, noise = site.by_slot(site.load, task.base.copy()), site.power(), site.noise
     if isinstance(curve, SmoothCurve):
         curve.slope(np.append(task.base, load))  # refuses a cost that is not convex between the two
-    troubles = _troubles(site, limits)
+    troubles = _troubles(site, limits, load)
     low, high = prices.ranges()
-    cost = task.slot_hours * curve.total(load) + (0.0 if peaks is None else peaks.cost(load))
-    served = _served(site, limits)
-    outcome = Outcome(NAME, site.power(), load, served, low, fleet.capped(high), prices.by_slot(), cost)
-    outcome.limit_prices, outcome.caveats = prices.limit_prices(limits), troubles
-    outcome.duals = prices.duals(limits) if with_duals else None
+    cost = task.slot_hours * curve.total(load)
+    if charges:
+        cost += task.slot_hours * float(site.charges.price @ site.peaks)
+    outcome = Outcome(
+        NAME, power, load, _served(site, limits), low, fleet.capped(high), load, cost, caveats=troubles, hint=hint
+    )
+    priced = [] if whole else [prices]
+
+    def by_slot() -> SitePrices:
+        if not priced:
+            priced.append(SitePrices(new_site(merge=False).adopt(power, noise)))
+        return priced[0]
+
+    outcome.defer(
+        slot_prices=lambda: by_slot().by_slot(curve.slope(load)),
+        limit_prices=lambda: by_slot().limit_prices(),
+        duals=lambda: by_slot().duals(curve.slope(load), charges),
+    )
     return outcome
-
-
-def _optimum(site: SiteFlow, peaks: Peaks | None) -> SitePrices:
-    curve, uncapped = site.curve, np.full(site.slots, np.inf)
-    site.start(heed_tariff=peaks is None or bool(peaks.settled.any()))
-    if peaks is None:
-        site.solve(uncapped)
-        return SitePrices(site, PriceBounds(site, uncapped))
-    price = peaks.price_per_kw / site.task.slot_hours
-    if isinstance(curve, QuadraticCurve) and len(peaks.settled) == 1:
-        cap, bounds = search_cap(site, curve, float(peaks.settled[0]), price)
-        return SitePrices(site, bounds, peaks, np.array([cap]))
-    if not isinstance(curve, QuadraticCurve):
-        site.solve(uncapped)  # with the same cost in every slot, the flattest load also has the lowest peak
-        if (prices := _if_optimal(site, peaks, price)) is None:
-            raise NeedsSolver("a cost that is not quadratic where stays link the periods of a demand charge")
-        return prices
-    if _keeps(site, peaks.settled[peaks.period]) and (prices := _if_optimal(site, peaks, price)) is not None:
-        return prices
-    from evopt.explicit.sites.linked_peaks import candidate_caps  # SciPy's graphs are slow to import
-
-    for caps in candidate_caps(site, curve, peaks, price):
-        if not _keeps(site, caps[peaks.period]):
-            site.solve(peaks.reached(site.load)[peaks.period])
-        if (prices := _if_optimal(site, peaks, price)) is not None:
-            return prices
-    raise NeedsSolver("these linked periods of a demand charge, whose peaks it could not prove optimal")
-
-
-def _keeps(site: SiteFlow, cap: Floats) -> bool:
-    site.solve(cap)
-    return bool((site.load <= cap + site.noise).all())
-
-
-def _if_optimal(site: SiteFlow, peaks: Peaks, price: float) -> SitePrices | None:
-    caps, noise = peaks.reached(site.load), site.noise
-    for blur in (1, 30):  # several caps found together carry more rounding than one
-        site.noise = blur * noise
-        bounds = PriceBounds(site, caps[peaks.period])
-        prices = SitePrices(site, bounds, peaks, caps)
-        if prices.violation <= _OPTIMAL * max(price, np.abs(bounds.last[bounds.at_peak]).max(initial=0.0)):
-            return prices
-    return None
 
 
 def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:
@@ -118,23 +88,27 @@ def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> di
     theirs = {
         name: Limit(limit.kw, None if limit.members is None else limit.members[real]) for name, limit in limits.items()
     }
-    site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g))
-    _optimum(site, None)
-    return limits | {EXPORT: Limit(np.maximum(limits[EXPORT].kw, -site.load))}
+    site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), merge=True)
+    optimum(site)
+    return limits | {EXPORT: Limit(np.maximum(limits[EXPORT].kw, -site.by_slot(site.load, task.base.copy())))}
 
 
-def _troubles(site: SiteFlow, limits: dict[str, Limit]) -> tuple[str, ...]:
+def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[str, ...]:
     task, troubles = site.task, []
-    if not site.group_nodes and EXPORT not in limits and (site.load <= site.most + site.noise).all():
+    if (
+        site.unplaced <= site.noise
+        and EXPORT not in limits
+        and (IMPORT not in limits or (load - limits[IMPORT].kw).max() <= site.noise)
+    ):
         return ()
     rounding = site.noise + _INHERITED * float(
         np.abs(site.vehicles.need[task.fleet.rank[site.leader] == PROMISED]).max(initial=0.0)
     )
-    if site.unplaced() > rounding:
+    if site.unplaced > rounding:
         raise unmet_error(limits, task)
     for name, sign in ((IMPORT, 1), (EXPORT, -1)):
-        if name in limits and (excess := sign * site.load - limits[name].kw).max() > site.noise:
-            if (sign * (site.load - task.base) > rounding)[excess > rounding].any():
+        if name in limits and (excess := sign * load - limits[name].kw).max() > site.noise:
+            if (sign * (load - task.base) > rounding)[excess > rounding].any():
                 raise unmet_error(limits, task)
             given = np.where((excess > site.noise) & (sign * task.base > limits[name].kw), excess, 0.0)
             troubles += [gave_way(base_breaks(name), given, task)] if given.any() else []
@@ -158,10 +132,9 @@ def _served(site: SiteFlow, limits: dict[str, Limit]) -> Floats:
 
 def _collision(site: SiteFlow, limits: dict[str, Limit], short: Ints) -> tuple[str, Bools]:
     """The limits that the vehicles `short` run into, and in which slots."""
-    order, task = site.price_order(), site.task
+    order, task = price_order(site.net, len(site.size), site.noise), site.task
     sources = order.part[len(site.net.load) + site.class_of[short]]
-    reach = least_met(order.dearer, sources, np.zeros(len(short)))[order.part[: site.slots + site.group_nodes]]
-    blocked = (reach == 0).reshape(-1, site.slots)
+    blocked = least_met(order.dearer, sources, np.zeros(len(short)))[order.part[site.node_of]] == 0
     names = [IMPORT] if blocked[0].any() else []
     for g, branch in enumerate(site.tree.branches):
         names += [branch.upper] if branch.upper and (blocked[g + 1] & ~blocked[site.tree.parent[g]]).any() else []
@@ -169,4 +142,4 @@ def _collision(site: SiteFlow, limits: dict[str, Limit], short: Ints) -> tuple[s
     for name, sign in ((IMPORT, 1), (EXPORT, -1)):
         if name in limits and (excess := np.maximum(sign * task.base - limits[name].kw, 0)).any():
             cause += f" ({gave_way(base_breaks(name), excess, task)})"
-    return cause, blocked.any(axis=0)
+    return cause, site.by_slot(blocked.any(axis=0) * 1.0) > 0

@@ -25,15 +25,20 @@ _LESS, _MORE, _PIECE_PRICE, _LEVEL, _PIECE_GIVE = range(5)
 
 
 class Tiers(NamedTuple):
-    """Node n owns rows `pointer[n]` to `pointer[n + 1]` of `table`."""
+    """Node n owns rows `start[n]` to `stop[n]` of `table`."""
 
-    pointer: Ints
+    start: Ints
+    stop: Ints
     table: Floats
 
 
-class SlotCosts(NamedTuple):
-    """By slot. `buy` and `sell` are prices if the cost is `linear`, and otherwise loads that stand for them."""
+class SegmentCosts(NamedTuple):
+    """By segment, for each of its `size` slots.
 
+    `buy` and `sell` are prices if the cost is `linear`, and otherwise loads that stand for them.
+    """
+
+    size: Floats
     base: Floats
     least: Floats
     most: Floats
@@ -43,45 +48,59 @@ class SlotCosts(NamedTuple):
 
 
 @lean_kernel
-def _add(table: Floats, first: int, row: int, top: float, price: float, offset: float, give: float) -> int:
-    if top <= (table[row - 1, _TOP] if row > first else -np.inf):
-        return row
-    table[row, _TOP], table[row, _PRICE], table[row, _OFFSET], table[row, _GIVE] = top, price, offset, give
-    return row + 1
+def _add(tiers: Tiers, n: int, top: float, price: float, offset: float, give: float) -> None:
+    table, row = tiers.table, tiers.stop[n]
+    if top > (table[row - 1, _TOP] if row > tiers.start[n] else -np.inf):
+        table[row, _TOP], table[row, _PRICE], table[row, _OFFSET], table[row, _GIVE] = top, price, offset, give
+        tiers.stop[n] = row + 1
 
 
 @kernel
-def new_tiers(costs: SlotCosts, cap: Floats, steep: float, group_nodes: int, ranks: Floats, needs: Floats) -> Tiers:
-    """Above `cap`, load is dearer than any tariff, or if `steep` is finite its level rises that much faster.
+def new_tiers(segments: int, caps: int, group_nodes: int, ranks: Floats, needs: Floats) -> tuple[Ints, Ints, Floats]:
+    """The fields of `Tiers`. The segments have room for so many `caps` each, and the other nodes are filled in.
 
     Vehicles may go without energy only if they have `ranks`, the prices at which they do.
     """
-    slots = len(cap)
-    pointer = np.zeros(slots + group_nodes + len(ranks) + 1, np.int64)
-    table, row, one = np.empty((7 * slots + 2 * group_nodes + len(ranks), 4)), zero(), 1.0
-    for t in range(slots):
-        first, least, most, base = row, costs.least[t], costs.most[t], costs.base[t]
-        row = _add(table, first, row, min(least, base), -_IMPOSSIBLE, -min(least, base), one)
-        row = _add(table, first, row, least, -_GIVING_WAY, -least, one)
-        kink = 0.0 if costs.sell[t] < costs.buy[t] else -np.inf
-        for top in (min(kink, cap[t]), max(kink, cap[t]), np.inf):
-            value = costs.sell[t] if top <= kink else costs.buy[t]
-            price, offset, give = (value, 0.0, one) if costs.linear else (0.0, value, one)
-            if top > cap[t] and steep == np.inf:
-                price, offset = OVER_PEAK, 0.0
-            elif top > cap[t]:
-                offset, give = offset - steep * cap[t], 1.0 / (1.0 + steep)
-            row = _add(table, first, row, min(top, most), price, offset, give)
-        row = _add(table, first, row, max(most, base), _GIVING_WAY, -most, one)
-        pointer[t + 1] = row = _add(table, first, row, np.inf, _IMPOSSIBLE, -max(most, base), one)
-    for n in range(slots, slots + group_nodes):
-        first = row
-        row = _add(table, first, row, 0.0, -_IMPOSSIBLE, 0.0, one)
-        pointer[n + 1] = row = _add(table, first, row, np.inf, _IMPOSSIBLE, 0.0, one)
+    count, rows, one, nothing = segments + group_nodes + len(ranks), 0, 1.0, 0.0
+    spans = np.empty((2, count), np.int64)
+    for n in range(count):
+        spans[0, n] = spans[1, n] = rows
+        rows += 6 + caps if n < segments else 2
+    tiers = Tiers(spans[0], spans[1], np.empty((rows, 4)))
+    for n in range(segments, segments + group_nodes):
+        _add(tiers, n, nothing, -_IMPOSSIBLE, nothing, one)
+        _add(tiers, n, np.inf, _IMPOSSIBLE, nothing, one)
     for c in range(len(ranks)):
-        give = needs[c] if needs[c] > 0.0 else one
-        pointer[slots + group_nodes + c + 1] = row = _add(table, row, row, np.inf, ranks[c], 0.0, give)
-    return Tiers(pointer, table)
+        _add(tiers, segments + group_nodes + c, np.inf, ranks[c], nothing, needs[c] if needs[c] > 0.0 else one)
+    return tiers.start, tiers.stop, tiers.table
+
+
+@lean_kernel
+def set_tiers(tiers: Tiers, costs: SegmentCosts, start: int, stop: int, caps: Floats, steep: float) -> None:
+    """For the segments `start` to `stop`, which have one row of `caps` each.
+
+    Above a cap the level rises `steep` times faster. If that is infinite, load is dearer there than any tariff.
+    """
+    for s in range(start, stop):
+        size, least, most, base = costs.size[s], costs.least[s], costs.most[s], costs.base[s]
+        tiers.stop[s] = tiers.start[s]
+        _add(tiers, s, size * min(least, base), -_IMPOSSIBLE, -min(least, base), size)
+        _add(tiers, s, size * least, -_GIVING_WAY, -least, size)
+        kink, bottom = 0.0 if costs.sell[s] < costs.buy[s] else -np.inf, least
+        while bottom < most:
+            value, top = (costs.sell[s], min(kink, most)) if bottom < kink else (costs.buy[s], most)
+            price, offset, slope = (value, 0.0, 1.0) if costs.linear else (0.0, value, 1.0)
+            for c in range(caps.shape[1]):
+                if caps[s, c] > bottom:
+                    top = min(top, caps[s, c])
+                elif steep == np.inf:
+                    price, offset = OVER_PEAK, 0.0
+                else:
+                    offset, slope = offset - steep * caps[s, c], slope + steep
+            _add(tiers, s, size * top, price, offset, size / slope)
+            bottom = top
+        _add(tiers, s, size * max(most, base), _GIVING_WAY, -most, size)
+        _add(tiers, s, np.inf, _IMPOSSIBLE, -max(most, base), size)
 
 
 @lean_kernel
@@ -146,7 +165,7 @@ def share_out(
     table, count = tiers.table, zero()
     for n in nodes:
         surplus[n], bottom = 0.0, -np.inf
-        for row in range(tiers.pointer[n], tiers.pointer[n + 1]):
+        for row in range(tiers.start[n], tiers.stop[n]):
             top = table[row, _TOP] - load[n]
             start, end, bottom = max(bottom, -down[n]), min(top, up[n]), top
             if start < end:

@@ -1,0 +1,143 @@
+"""The minimum of the cost under soft caps, by Newton's method with a line search."""
+
+import numpy as np
+
+from evopt.arrays import Ints
+from evopt.explicit.sites.decomposition import Flow
+from evopt.explicit.sites.newton import DAMPING, ROOM, SLOPE, STEP, Model, along_step, newton_step
+from evopt.explicit.sites.soft_caps import Soft, Window, measure, open_window, solve_under
+from evopt.jit import lean_kernel
+
+_FLAT_ENOUGH = 0.2  # of the slope at the start of a line search
+_FEWEST_TO_SPLIT = 6  # peaks
+
+Point = tuple[float, float, float, float]  # on a line: how far along, and the cost, slope and curvature there
+
+
+@lean_kernel
+def minimise(
+    flow: Flow, soft: Soft, model: Model, stretch: Window, pending: Ints, steep: float, rounding: float, loose: float
+) -> tuple[float, bool]:
+    """Until no step is more than `loose` times the loads' excess over their peaks. Returns that, and if any moved.
+
+    In a long stretch, each window of peaks that must still move takes steps of its own length, with the flow outside
+    it held still. `pending` is a stack of those, on top of the whole stretch, which has the last word.
+    """
+    margin, moved, enough, excess, top = (stretch.stop - stretch.start) // stretch.peaks + 1, False, 0.0, 0.0, 1
+    pending[0, 0], pending[0, 1] = stretch.start, stretch.stop
+    while True:
+        entire = top == 1
+        window = open_window(soft, model, flow.node_of, pending[top - 1, 0], pending[top - 1, 1])
+        top = max(top - 1, 1)
+        cost = _cost(flow, soft, model, window, steep, rounding)
+        for turn in range(100):
+            aim(soft, model, window.peaks)
+            if entire:
+                excess, blur = excess_of(soft, window, steep)
+                enough = max(rounding, blur, loose * excess * (3.0 if moved and not turn else 1.0))
+            end = _moving(soft, model, window, enough, margin, pending, top)
+            if end == top or soft.effort[0] < 0:
+                break
+            apart = end > top + 1 or pending[top, 1] - pending[top, 0] < 0.4 * (window.stop - window.start)
+            if apart and window.peaks >= _FEWEST_TO_SPLIT and (turn or entire):
+                margin *= 2 if entire and moved and margin < stretch.stop else 1
+                top, entire, moved = end, False, True
+                break
+            cost, moved = _along(flow, soft, model, window, steep, rounding, cost), True
+        if entire:
+            return excess, moved
+
+
+@lean_kernel
+def _cost(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float) -> float:
+    soft.effort[0] -= window.stop - window.start
+    solve_under(flow, soft, window, steep, rounding)
+    return measure(soft, model, window, steep, flow.work.real, flow.work.whole)
+
+
+@lean_kernel
+def aim(soft: Soft, model: Model, count: int) -> None:
+    """Set Newton's step, damped so that a peak in which the cost is nearly linear moves by about its `radius`."""
+    for i in range(count):
+        k, own = model.free[i], model.by_peak[i]
+        own[ROOM], own[DAMPING] = soft.kw[k] - soft.settled[k], abs(own[SLOPE]) / soft.radius[k]
+        if count == 1:
+            own[DAMPING] = max(own[DAMPING] - model.curvature[0, 0], 0.0)
+    newton_step(model, count)
+
+
+@lean_kernel
+def move(soft: Soft, model: Model, count: int, length: float, most: float) -> None:
+    for i in range(count):
+        k = model.free[i]
+        soft.kw[k] = max(soft.kw[k] + min(max(length * model.by_peak[i, STEP], -most), most), soft.settled[k])
+
+
+@lean_kernel
+def excess_of(soft: Soft, window: Window, steep: float) -> tuple[float, float]:
+    """How far a capped load is from its peak at most, and the rounding of the levels of such loads."""
+    excess = level = 0.0
+    for s in range(window.start, window.stop):
+        for c in range(soft.peak.shape[1]):
+            excess = max(excess, abs(soft.share[s, c] - soft.expected[s, c]))
+            if soft.capped[s, c]:
+                level = max(level, soft.share[s, c] + abs(soft.costs.buy[s]))
+    return excess / steep, 1e-15 * level
+
+
+@lean_kernel
+def _moving(soft: Soft, model: Model, window: Window, enough: float, margin: int, pending: Ints, top: int) -> int:
+    """Stack on `pending`, from `top`, the windows around the peaks whose step counts. Returns the new top."""
+    end = top
+    for i in range(window.peaks):
+        k = model.free[i]
+        if abs(model.by_peak[i, STEP]) > min(enough, soft.radius[k] / 3):
+            start = max(soft.span[k, 0] - margin, window.start)
+            while end > top and pending[end - 1, 1] >= start:
+                start, end = min(start, pending[end - 1, 0]), end - 1
+            pending[end, 0], pending[end, 1] = start, min(soft.span[k, 1] + margin, window.stop)
+            end += 1
+    return end
+
+
+@lean_kernel
+def _along(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float, cost: float) -> float:
+    """Move along the step to where the cost has nearly stopped falling, or else to its end. Returns the cost there."""
+    falling, curvature = along_step(model, window.peaks)
+    near, far, longest, length, done = (0.0, cost, falling, curvature), (np.inf, 0.0, 0.0, 0.0), 0.0, 1.0, 0.0
+    for i in range(window.peaks):
+        longest = max(longest, abs(model.by_peak[i, STEP]))
+    for attempt in range(100):
+        move(soft, model, window.peaks, length - done, np.inf)
+        done, cost = length, _cost(flow, soft, model, window, steep, rounding)
+        slope, curvature = along_step(model, window.peaks)
+        if slope <= -_FLAT_ENOUGH * falling and (not attempt or slope >= _FLAT_ENOUGH * falling):
+            break
+        here = (length, cost, slope, curvature)
+        near, far = (near, here) if slope > 0.0 else (here, far)
+        if (far[0] - near[0]) * longest <= rounding:
+            break
+        length = _likely_minimum(near, far)
+        if not near[0] < length < far[0] or (attempt > 4 and attempt % 2):
+            length = 0.5 * (near[0] + far[0])
+    for i in range(window.peaks):
+        k = model.free[i]
+        if abs(model.by_peak[i, STEP]) > soft.radius[k] / 3:
+            soft.radius[k] = max(soft.radius[k] * (3.0 if done == 1.0 else max(done, 0.25)), 100 * rounding)
+    return cost
+
+
+@lean_kernel
+def _likely_minimum(near: Point, far: Point) -> float:
+    """Exact if the quadratic pieces at the two points meet in one kink."""
+    width, rise = far[0] - near[0], far[2] - near[2]
+    from_near, from_far = -near[2] / near[3], width - far[2] / far[3]
+    # Seen from the near point, the far piece lies `height` above the near one and its slope `jump` above.
+    height, jump = far[1] - near[1] - far[2] * width + 0.5 * far[3] * width**2, rise - far[3] * width
+    kink = -2 * height / (jump + np.sqrt(jump**2 - 2 * (far[3] - near[3]) * height))
+    if 0 < kink < width and max(near[3], far[3]) * width <= 4 * rise:
+        return near[0] + (from_near if from_near < kink else max(from_far, kink))
+    for length in (from_far, from_near) if far[3] > near[3] else (from_near, from_far):
+        if 0 < length < width:
+            return near[0] + length
+    return near[0] + (near[1] - far[1] + far[2] * width) / rise

@@ -1,0 +1,91 @@
+"""Which slots are at a peak, and which of their prices a demand charge leaves unknown."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.sites.residual import Arcs, flood
+from evopt.jit import kernel, lean_kernel
+
+SLOTS, LEAST, MOST = range(3)
+
+
+class Sharing(NamedTuple):
+    """The segments at a peak, in *pools* that have one price and the same peaks, and so one share of each.
+
+    Attributes:
+        peak: By segment and charge, the peak that it is at, or -1.
+        pool: By segment, the first of its pool, or -1 if its share is known without one.
+        sums: By pool, its slots, and the sums of their least and greatest prices without a share.
+        left: By peak, the part of its charge that the pools are to share, and in the end what they leave of that.
+        rising: By peak, whether they must bear all of that.
+    """
+
+    peak: Ints
+    pool: Ints
+    sums: Floats
+    left: Floats
+    rising: Bools
+
+
+class Unknowns(NamedTuple):
+    """By part, whether its price is `known` or is an `unknown`, and then its `column`."""
+
+    known: Bools
+    unknown: Bools
+    column: Ints
+    scratch: Ints
+
+
+@kernel
+def at_peaks(peak: Ints, load: Floats, peaks: Floats, noise: float, most: Floats) -> tuple[Ints, Floats]:
+    """`peak` with -1 where the load is below it, and `most` made infinite where it is not."""
+    reached, ceiling = np.empty(peak.shape, np.int64), np.empty(len(load))
+    for s in range(len(load)):
+        ceiling[s] = most[s]
+        for c, k in enumerate(peak[s]):
+            reached[s, c] = k if k >= 0 and load[s] >= peaks[k] - noise else -1
+            ceiling[s] = np.inf if reached[s, c] >= 0 else ceiling[s]
+    return reached, ceiling
+
+
+@lean_kernel
+def form_pools(
+    sharing: Sharing, part: Ints, size: Floats, least: Floats, most: Floats, low: Floats, unknowns: Unknowns
+) -> None:
+    peak, latest = sharing.peak, unknowns.scratch
+    for s in range(len(size)):
+        p, count, alike, sharing.pool[s] = part[s], 0, latest[part[s]] >= 0, -1
+        for c in range(peak.shape[1]):
+            count, alike = count + (peak[s, c] >= 0), alike and peak[s, c] == peak[latest[p], c]
+        if count == 1 and unknowns.known[p] and least[s] == most[s]:
+            for k in peak[s]:
+                if k >= 0:
+                    sharing.left[k] -= size[s] * (low[p] - least[s])
+        elif count:
+            # Where a slot's own price is a range, its least share starts at the top of that, so tops must agree.
+            other = max(latest[p], 0)
+            agree = least[other] == most[other] if least[s] == most[s] else least[other] < most[other] == most[s]
+            if not (alike and agree):
+                latest[p] = s
+            pool = sharing.pool[s] = latest[p]
+            unknowns.unknown[p] = not unknowns.known[p]
+            sharing.sums[pool, SLOTS] += size[s]
+            sharing.sums[pool, LEAST] += size[s] * least[s]
+            sharing.sums[pool, MOST] += size[s] * most[s]
+
+
+@kernel
+def nearest_unknowns(arcs: Arcs, start: int, unknowns: Unknowns, beyond: bool) -> Ints:
+    """The columns of the first unknowns that a part leads to: itself if it is one, unless looking `beyond` it."""
+    met, reached, count = unknowns.scratch, 1, 0
+    met[0] = start
+    if beyond or not unknowns.unknown[start]:
+        reached = flood(arcs, start, unknowns.known, unknowns.unknown, met)
+    for p in met[:reached]:
+        unknowns.known[p] = False  # the flood marked it
+        if unknowns.unknown[p] and not (beyond and p == start):
+            met[count] = unknowns.column[p]
+            count += 1
+    return met[:count].copy()
