@@ -9,7 +9,7 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.online.setting import from_now
-from evopt.problem.counted_slots import DURING, RevisedDuring, placed_during
+from evopt.problem.counted_slots import DURING, RevisedDuring, during_key, placed_during
 from evopt.problem.peaks import peaks_of
 from evopt.problem.slots import Grid
 from evopt.problem.task import Fleet, Site, Task
@@ -82,14 +82,19 @@ def _charges(terms: Sequence[Term]) -> dict[int, DemandCharge]:
 
 
 def _replaced(before: Sequence[Term], terms: Sequence[Term]) -> dict[int, DemandCharge]:
-    """By place in `terms`, the former charge with the same period: an equal one, one of that price, or the next."""
+    """By place in `terms`, the former charge with the same period: one with its hours, its price, or the next."""
     left, found = _charges(before), dict[int, DemandCharge]()
-    for likeness in (lambda one: one, lambda one: (one.period, one.price_per_kw), lambda one: one.period):
+    for shared in (slice(3), slice(2), slice(0, 3, 2), slice(1)):
         for place, charge in _charges(terms).items():
-            alike = [key for key, old in left.items() if likeness(old) == likeness(charge)]
+            alike = [key for key, old in left.items() if _traits(old)[shared] == _traits(charge)[shared]]
             if alike and place not in found:
                 found[place] = left.pop(alike[0])
     return found
+
+
+def _traits(charge: DemandCharge) -> tuple[Any, ...]:
+    during = charge.during.ahead if isinstance(charge.during, RevisedDuring) else charge.during
+    return charge.period, during_key(during), charge.price_per_kw
 
 
 def _with_during(charge: DemandCharge, during: Any) -> DemandCharge:

@@ -4,8 +4,9 @@ import pytest
 
 import evopt
 from evopt import DemandCharge, Operator, Quadratic, time_of_use
+from evopt.results.schedule import result_of
 from tests.helpers import ROUTES, assert_close
-from tests.test_bills import HOUR, START, hourly
+from tests.test_bills import HOUR, START, distinct_charges, hourly
 
 routes = pytest.mark.parametrize("solver", ROUTES)
 
@@ -112,3 +113,40 @@ def test_setpoints_heed_only_the_charges_that_count_this_slot(solver, terms, tol
     operator = Operator([0] * 5, "1h", max_kw=11, terms=terms, solver=solver)
     operator.arrive("a", 4, 12)
     assert operator.setpoints(min_kw=4, step_kw=1).tolist() == [told]
+
+
+@pytest.mark.parametrize("charge", distinct_charges())
+def test_a_saved_charge_comes_back_equal(tmp_path, charge):
+    after(0, [1, 2], [charge]).save(tmp_path / "site")
+    assert result_of(evopt.load(tmp_path / "site").plan()).terms == (charge,)
+
+
+@pytest.mark.parametrize("again", [None, [DemandCharge(10, during=[1, 0])], [DemandCharge(10, during=[1, 1, 1, 0])]])
+def test_a_revised_charge_keeps_its_past_when_it_is_loaded(tmp_path, again):
+    operator = after(2, [9, 3, 2, 8], [DemandCharge(10, during=[0, 1, 0, 1])])
+    operator.revise(terms=[DemandCharge(10, during=[1, 0])])
+    operator.save(tmp_path / "site")
+    loaded = evopt.load(tmp_path / "site", terms=again)
+    assert final_cost(loaded) == 30
+    loaded.schedule().save(tmp_path / "run")
+    assert evopt.load(tmp_path / "run", terms=again).verify().ok
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_charges_with_new_prices_are_matched_by_their_hours(order):
+    afternoon = evopt.time_of_use({"12:00": True, "18:00": False})
+
+    def bill(rise):
+        return [evopt.DemandCharge(10 + rise, "month"), evopt.DemandCharge(20 + rise, "month", during=afternoon)]
+
+    hours = {"start": "2025-06-02 10:00", "end": "2025-06-02 16:00", "slot": "1h"}
+    operator = evopt.Operator(**hours, max_kw=11, cost=evopt.Quadratic(0, 0.1), terms=bill(0))
+    operator.arrive("morning", "2025-06-02 12:00", 20)
+    operator.advance(), operator.advance()
+    operator.arrive("noon", "2025-06-02 13:00", 2)
+    operator.advance()
+    operator.revise(terms=bill(1)[::order])
+    assert operator.arrive("afternoon", "2025-06-02 16:00", 24) == pytest.approx(0.1 + 21 / 3)
+    while not operator.done:
+        operator.advance()
+    assert operator.schedule().cost == pytest.approx(4.6 + 10 * 10 + 20 * 2 + 21 * 6)
