@@ -101,8 +101,9 @@ def _add_site(command: ArgumentParser) -> None:
     group.add_argument(
         "--demand-during",
         type=daily_windows,
+        action="append",
         metavar="HH:MM-HH:MM",
-        help="count only these hours towards the peak; separate several windows by commas",
+        help="count only these hours towards the peak; repeatable",
     )
     group.add_argument("--demand-minimum", type=amount, metavar="KW", help="bill at least this peak in each period")
     group.add_argument(

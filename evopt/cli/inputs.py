@@ -13,6 +13,7 @@ import evopt
 from evopt.arrays import as_number
 from evopt.cli import reading
 from evopt.cli.arguments import SERIES
+from evopt.cli.values import within_any
 from evopt.display import number
 from evopt.errors import CoverageError, InputError
 from evopt.io.report import ReadReport
@@ -152,7 +153,7 @@ class Inputs:
             more.append(
                 f", plus {number(given['demand_charge'])} per kW of {f'each {period}' if period else 'the run'}'s peak"
             )
-            more += [f" during {given['demand_during'][0]}"] if given["demand_during"] else []
+            more += [f" during {','.join(text for text, _ in hours)}"] if (hours := given["demand_during"]) else []
             more += [f" (billed for at least {number(given['demand_minimum'])} kW)"] if given["demand_minimum"] else []
         more += [f", plus {number(given['wear'])} of wear per kWh discharged"] if given["wear"] else []
         self.notes.append(f"cost is {' + '.join(parts) or '0'} per hour at total load y kW{''.join(more)}{hint}")
@@ -166,7 +167,8 @@ class Inputs:
             terms.append(evopt.SiteLimit(np.inf if limit is None else limit, export))
             self.notes.append("plug-and-charge does not heed the site limit")
         if given["demand_charge"] is not None:
-            during, minimum = given["demand_during"] and given["demand_during"][1], given["demand_minimum"] or 0.0
+            during = within_any(given["demand_during"]) if given["demand_during"] else None
+            minimum = given["demand_minimum"] or 0.0
             price, period = given["demand_charge"], given["demand_period"]
             terms.append(evopt.DemandCharge(price, period, during=during, minimum_kw=minimum))
         elif stray := [name for name in ("period", "during", "minimum") if given[f"demand_{name}"] is not None]:

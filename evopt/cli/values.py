@@ -5,7 +5,7 @@ from argparse import ArgumentTypeError
 
 import numpy as np
 
-from evopt.arrays import as_number
+from evopt.arrays import Bools, as_number
 from evopt.problem.time_of_use import TimeOfUse, time_of_use
 
 _TIME = r"\s*((?:[01]?\d|2[0-3]):[0-5]\d|24:00)\s*"
@@ -33,8 +33,8 @@ def group_limit(text: str) -> tuple[str, str, float]:
     return column.strip(), group.strip(), amount(kw)
 
 
-def daily_windows(text: str) -> tuple[str, TimeOfUse]:
-    """The text, and a pattern that is 1 within any of its windows."""
+def daily_windows(text: str) -> tuple[str, Bools]:
+    """The text, and whether each minute of the day lies within one of its windows."""
     inside = np.zeros(24 * 60, dtype=bool)
     for window in text.split(","):
         if not (found := re.fullmatch(f"{_TIME}-{_TIME}", window)) or found[1] == "24:00":
@@ -43,5 +43,10 @@ def daily_windows(text: str) -> tuple[str, TimeOfUse]:
         if start == end:
             raise ArgumentTypeError(f"{window!r} ends when it starts; write the whole day as 00:00-24:00")
         inside[np.arange(start, end if end > start else end + len(inside)) % len(inside)] = True
+    return text.strip(), inside
+
+
+def within_any(windows: list[tuple[str, Bools]]) -> TimeOfUse:
+    inside = np.logical_or.reduce([minutes for _, minutes in windows])
     changes = {0, *np.flatnonzero(inside != np.roll(inside, 1)).tolist()}
-    return text.strip(), time_of_use({f"{minute // 60}:{minute % 60:02}": inside[minute] for minute in changes})
+    return time_of_use({f"{minute // 60}:{minute % 60:02}": inside[minute] for minute in changes})

@@ -61,6 +61,7 @@ def test_flags(capsys, flags, cost):
         ("--demand-during 10:00-24:00", 6 * 2),
         ("--demand-during 10:30-8:00", 6 * 2),
         ("--demand-during 22:00-11:00", 0),
+        ("--demand-during 11:00-12:00 --demand-during 10:00-11:00", 6 * 2),
         ("--demand-during 11:00-12:00,09:00-10:15,10:00-10:30", 6 * 2),
         ("--demand-during 00:00-24:00 --demand-minimum 3", 6 * 3),
         ("--demand-during 10:00-11:00 --demand-minimum 0.5 --demand-period day", 6 * 0.5),
