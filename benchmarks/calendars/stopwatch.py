@@ -24,10 +24,15 @@ def typical(first: float, again: Callable[[], float]) -> float:
 def timed(
     case: Instance, solver: str = "auto", solve: Callable[..., evopt.Schedule] = evopt.solve_offline
 ) -> tuple[evopt.Schedule, float]:
-    """The whole public call, each time on a new Scenario, which has nothing cached."""
+    """The whole public call, each time on a new Scenario, which has nothing cached.
+
+    The scenarios are built first, so that the runs follow one another as a baseline's do.
+    """
+    scenarios = [case.scenario() for _ in range(_REPEATS)]
 
     def once() -> tuple[evopt.Schedule, float]:
-        arguments, modules = (case.scenario(), case.cost(), solver, case.terms()), len(sys.modules)
+        scenario, modules = scenarios.pop() if scenarios else case.scenario(), len(sys.modules)
+        arguments = scenario, case.cost(), solver, case.terms()
         with event.install_recorder("numba:compiler_lock") as loading:
             started = perf_counter()
             schedule = solve(*arguments)
