@@ -236,7 +236,7 @@ class Procedure:
     def state(self) -> dict[str, Any]:
         replan, names = (
             self._replan,
-            ("load", "slot_prices", "limit_prices", "solver", "error", "notes", "let_down", "disruption"),
+            ("load", "slot_prices", "limit_prices", "solver", "error", "notes", "let_down", "disruption", "hint"),
         )
         in_force = replan and [
             replan.task.fleet,
@@ -250,6 +250,7 @@ class Procedure:
             "register": self.register.state(),
             "expected": self.expected and self.expected.state(),
             "replan": in_force,
+            "next_hint": replan and replan.outcome.hint,
         }
         return {name: getattr(self, name) for name in names} | parts
 
@@ -257,12 +258,12 @@ class Procedure:
         self.register.restore(state.pop("register"))
         if (learnt := state.pop("expected")) and self.expected is not None:
             self.expected.restore(learnt)
-        in_force = state.pop("replan")
+        in_force, next_hint = state.pop("replan"), state.pop("next_hint", None)
         vars(self).update(state)
         if in_force:
             fleet, start, stop, disrupted, outcome, tickets = in_force
             task = Task(self.site, fleet, start, stop, self.allow_shortfall, self.load[:start], disrupted)
-            self._replan = Replan(task, outcome, tickets)
+            self._replan, outcome.hint = Replan(task, outcome, tickets), next_hint
 
     def _entries(self, tickets: Ints) -> Ints:
         replan = self.in_force()

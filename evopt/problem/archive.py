@@ -18,14 +18,16 @@ import pandas as pd
 from evopt.errors import InputError
 from evopt.files import write_atomically
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic, QuadraticCurve, SmoothCurve
+from evopt.problem.counted_slots import RevisedDuring
 from evopt.problem.slots import Grid
 from evopt.problem.task import Fleet, Outcome, Site, Stray, Task
 from evopt.problem.terms import V2G, DemandCharge, GroupLimit, SiteLimit, Term
 from evopt.problem.time_of_use import TimeOfUse
 
-FORMAT = 1
+FORMAT = 2
 
-# The format's own names. Each record is built from these fields, in this order.
+# The format's own names. Each record is built from these fields, in this order. Those after a `*` came with a
+# later format: they are passed by name, and take their defaults where an older file lacks them.
 RECORDS: dict[str, tuple[type, str]] = {
     "grid": (Grid, "size slot_hours start first_label"),
     "site": (Site, "grid base source open_ended revised"),
@@ -44,7 +46,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "smooth_curve": (SmoothCurve, "cost"),
     "site_limit": (SiteLimit, "import_kw export_kw"),
     "group_limit": (GroupLimit, "column kw"),
-    "demand_charge": (DemandCharge, "price_per_kw period peak_so_far_kw"),
+    "demand_charge": (DemandCharge, "price_per_kw period peak_so_far_kw * during minimum_kw"),
+    "revised_during": (RevisedDuring, "past ahead"),
     "v2g": (V2G, "efficiency wear_per_kwh"),
 }
 Records = dict[str, tuple[type, str]]
@@ -84,8 +87,8 @@ def read_archive(path: str | PathLike[str], records: Records) -> tuple[str, dict
     try:
         with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             manifest = json.loads(arrays["manifest"].tobytes())
-            if (found := manifest["evopt_format"]) != FORMAT:
-                raise InputError(f"{path} has format {found}, and this evopt reads format {FORMAT}; upgrade evopt")
+            if (found := manifest["evopt_format"]) not in range(1, FORMAT + 1):
+                raise InputError(f"{path} has format {found}, and this evopt reads up to {FORMAT}; upgrade evopt")
             return manifest["kind"], _decoded(manifest["content"], arrays, records)
     except InputError:
         raise
@@ -98,7 +101,7 @@ def read_archive(path: str | PathLike[str], records: Records) -> tuple[str, dict
 class _Writer:
     def __init__(self, records: Records) -> None:
         self.arrays: dict[str, Any] = {}
-        self._names = {kind: (name, fields.split()) for name, (kind, fields) in records.items()}
+        self._names = {kind: (name, fields.replace("*", "").split()) for name, (kind, fields) in records.items()}
 
     def encoded(self, value: Any) -> Any:
         if value is pd.NA or value is pd.NaT:
@@ -165,7 +168,9 @@ def _decoded(value: Any, arrays: Any, records: Records) -> Any:
     ((tag, held),) = value.items()
     if tag in records:
         kind, fields = records[tag]
-        return kind(*(_decoded(held[field], arrays, records) for field in fields.split()))
+        first, _, later = fields.partition("*")
+        named = {field: _decoded(held[field], arrays, records) for field in later.split() if field in held}
+        return kind(*(_decoded(held[field], arrays, records) for field in first.split()), **named)
     return arrays[held] if tag == "array" else _BUILDERS[tag](_decoded(held, arrays, records))
 
 

@@ -108,7 +108,7 @@ def test_other_files_are_refused(tmp_path):
 
     rich().save(tmp_path / "whole")
     (tmp_path / "cut").write_bytes((tmp_path / "whole").read_bytes()[:-50])
-    np.savez(tmp_path / "later.npz", manifest=manifest(evopt_format=2))
+    np.savez(tmp_path / "later.npz", manifest=manifest(evopt_format=3))
     np.savez(
         tmp_path / "pickled.npz",
         manifest=manifest(evopt_format=1, kind="scenario", content={"array": "x"}),

@@ -1,4 +1,4 @@
-"""The objects that the files *_format_1.npz hold."""
+"""The objects that the files *_format_1.npz and *_format_2.npz hold."""
 
 import numpy as np
 import pandas as pd
@@ -31,4 +31,26 @@ def operator():
     live.advance({"a": 0.5})
     live.revise(base_load=2.0)
     live.arrive(("b", 2), start + 5 * HOUR, 8, lot="B")
+    return live
+
+
+def charges():
+    hours = pd.Series(np.arange(99) % 3 > 0, pd.date_range(START, periods=99, freq="h"))
+    return [
+        evopt.DemandCharge(2, "day", during=evopt.time_of_use({"09:00": 1, "11:00": 0}), minimum_kw=1.5),
+        evopt.DemandCharge(1, "month", during=hours),
+    ]
+
+
+def billed_schedule():
+    terms = [*charges(), evopt.DemandCharge(0.5, during=np.arange(29) % 2, minimum_kw=4)]
+    return evopt.solve_offline(scenario(), COST, "CLARABEL", terms)
+
+
+def billed_operator():
+    start = START + 8 * HOUR
+    live = evopt.Operator(1.0, "1h", start=start, end=start + 6 * HOUR, max_kw=7, cost=COST, terms=charges())
+    live.arrive("a", start + 6 * HOUR, 26)
+    live.advance({"a": 7}), live.advance({"a": 2})
+    live.revise(terms=[evopt.DemandCharge(2, "day", during=[1, 1, 0, 0], minimum_kw=2), charges()[1]])
     return live

@@ -47,21 +47,24 @@ def test_saved_rows_are_reused(tmp_path, number):
     assert set(rows["seconds"]) <= {json.loads(line)["row"]["seconds"] for line in before.splitlines()}
 
 
-def test_a_saved_scenario_opens():
-    loaded, built = evopt.load(HERE / "scenario_format_1.npz"), saved.scenario()
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_saved_scenario_opens(number):
+    loaded, built = evopt.load(HERE / f"scenario_format_{number}.npz"), saved.scenario()
     assert loaded.sessions.to_dict() == built.sessions.to_dict()
     assert loaded.base_load.to_dict() == built.base_load.to_dict()
 
 
-def test_a_saved_schedule_opens():
-    loaded, built = evopt.load(HERE / "schedule_format_1.npz"), saved.schedule()
+@pytest.mark.parametrize(("number", "build"), [(1, saved.schedule), (2, saved.billed_schedule)])
+def test_a_saved_schedule_opens(number, build):
+    loaded, built = evopt.load(HERE / f"schedule_format_{number}.npz"), build()
     assert loaded.verify().ok
     assert loaded.cost == pytest.approx(built.cost)
     assert loaded.prices.to_dict() == pytest.approx(built.prices.to_dict())
 
 
-def test_a_saved_operator_goes_on():
-    loaded, built = evopt.load(HERE / "operator_format_1.npz"), saved.operator()
+@pytest.mark.parametrize(("number", "build"), [(1, saved.operator), (2, saved.billed_operator)])
+def test_a_saved_operator_goes_on(number, build):
+    loaded, built = evopt.load(HERE / f"operator_format_{number}.npz"), build()
     while not built.done:
         assert loaded.power().to_dict() == pytest.approx(built.power().to_dict(), abs=1e-6)
         loaded.advance(), built.advance()
