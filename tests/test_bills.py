@@ -202,8 +202,8 @@ def test_bad_input_is_named(solve, given, message):
 
 
 def distinct_charges():
-    later = hourly([1, 0]).shift(freq="h")
-    forms = [None, True, False, [1, 0], [0, 1], hourly([1, 0]), hourly([0, 1]), later, time_of_use({"12:00": 1})]
+    slower = hourly([1, 0], "2h")
+    forms = [None, True, False, [1, 0], [0, 1], hourly([1, 0]), hourly([0, 1]), slower, time_of_use({"12:00": 1})]
     return [DemandCharge(1, during=during, minimum_kw=minimum) for during in forms for minimum in (0, 2)]
 
 

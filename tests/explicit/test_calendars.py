@@ -125,6 +125,28 @@ def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
         assert_close(plan.total_load, afresh.load, 1e-9)
 
 
+@pytest.mark.parametrize("plan_first", [False, True])
+def test_a_saved_operator_goes_on_digit_for_digit_under_a_daily_charge(tmp_path, plan_first):
+    scenario = overnight(3)
+    live = evopt.Operator.from_scenario(
+        scenario, TARIFF, terms=[DemandCharge(0.5, "day")], forecast=Forecast.from_scenarios([overnight(4, 1)])
+    )
+    loaded = []
+    for slot in scenario.slots:
+        for row in scenario.sessions[scenario.sessions["arrival"].dt.floor("h") == slot].itertuples():
+            for each in (live, *loaded):
+                each.arrive(row.Index, row.departure, row.energy_kwh, arrival=row.arrival, max_kw=7)
+        if slot.hour == 23:
+            if plan_first:
+                live.power()
+            live.save(tmp_path / "live.npz")
+            loaded.append(evopt.load(tmp_path / "live.npz"))
+        for each in loaded:
+            assert each.power().tolist() == live.power().tolist()
+        for each in (live, *loaded):
+            each.advance()
+
+
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda schedule: pickle.loads(pickle.dumps(schedule))])
 def test_a_copy_has_the_prices_that_were_not_read_yet(clone):
     first, second = (solve_offline(overnight(3), TARIFF, terms=[DemandCharge(1, "day"), SiteLimit(9)]) for _ in "12")
