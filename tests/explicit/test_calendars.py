@@ -116,6 +116,13 @@ def test_a_chain_in_which_a_saving_halves_from_day_to_day(real_data):
     assert solve_offline(winter, TARIFF, "explicit", [DemandCharge(0.222, "day")]).verify(1e-9).ok
 
 
+@pytest.mark.skipif(STRESS == 1, reason="takes minutes; set EVOPT_STRESS")
+def test_a_search_that_starts_from_the_last_plan_does_not_cycle(real_data):
+    """Only one plan of this year comes near a cycle, and only after all the others."""
+    year = Scenario(evopt.read_sessions(real_data / "elaad_2019.csv"), max_kw=7, shortfall="allow")
+    assert solve_online(year, TARIFF, "explicit", [DemandCharge(0.5, "day")], Forecast.learning()).verify(1e-9).ok
+
+
 def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
     scenario, terms = overnight(5), [DemandCharge(0.5, "day"), SiteLimit(16)]
     for slot, plan in solve_online(scenario, TARIFF, "explicit", terms, Forecast.learning()).replans():

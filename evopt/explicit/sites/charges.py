@@ -16,6 +16,7 @@ from evopt.problem.task import Hint
 # if it is among the cheapest at all, which it is once the part is small enough.
 _BILL_WEIGHT = 1e4
 _LONG_CHAIN = 12  # peaks
+_NEAR_MISS = 1e-3  # of a charge: after a wider one, the shares found are no good guess
 
 
 def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
@@ -45,21 +46,23 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
 
 def _searched(site: SiteFlow, soft: Soft, warm: bool) -> SitePrices:
     weight, price = _BILL_WEIGHT * site.curve.is_linear, site.charges.price
-    missed = price
-    for attempt in range(5):
+    missed = price  # at first every peak is wanted
+    for _ in range(5):
         stretches = find_stretches(soft, site.vehicles.arrival, site.vehicles.departure, missed)
-        longest = int(stretches[:, 2].max(initial=0))
-        if attempt and weight and longest > _LONG_CHAIN and np.abs(missed / price).max() < 1e-2 / weight:
+        longest, worst = int(stretches[:, 2].max(initial=0)), np.abs(missed / price).max()
+        if weight and longest > _LONG_CHAIN and worst < 1e-2 / weight:
             # A saving can halve with every link of a chain, until no weight shows it. It is magnified instead.
-            soft.price[:] += missed * (10 / weight / np.abs(missed / price).max())
-        elif attempt:
+            soft.price[:] += missed * (10 / weight / worst)
+        elif weight and worst < 1e2 / weight:
             weight = min(1e3 * weight, 1e6 * _BILL_WEIGHT)
         state = site.flow, soft, *work_for(longest)
-        site.run(search_peaks, *state, stretches, weight, warm or attempt > 0, solves=1 if warm else longest)
+        site.run(
+            search_peaks, *state, stretches, weight, warm, solves=1 if warm and longest <= _LONG_CHAIN else longest
+        )
         site.solve(soft.kw)
         if (prices := _priced(site)).proven:
             return prices
-        missed = prices.missed
+        missed, warm = prices.missed, bool(np.abs(prices.missed / price).max() < _NEAR_MISS)
     raise NeedsSolver("these demand charges, whose peaks it could not prove optimal")
 
 

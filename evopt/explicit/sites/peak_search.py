@@ -109,8 +109,13 @@ def search_peaks(
         width = _ONE_PEAK if count == 1 else _GOOD_GUESS if warm else _FEW_PEAKS if few else _MANY_PEAKS
         steep, soft.effort[0] = max(weight * factor, 1.0) / width, _MOST_SOLVES * (stop - start)
         _reweigh(soft, model, stretch, factor)
-        for _ in range(100):
-            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, 1.9 if few else 0.7)
+        loose, change = 1.9 if few else 0.7, np.inf
+        for stage in range(100):
+            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose)
+            # Loose minima save solves but can cycle, so they tighten once the shares stop settling.
+            if (few or stage > 30) and excess * steep > 0.5 * change:
+                loose *= 0.1
+            change = excess * steep
             _expect(soft, stretch)
             if excess <= rounding or soft.effort[0] < 0:
                 break
