@@ -168,7 +168,7 @@ def test_date_order_that_the_file_disproves_is_overruled_aloud(save):
         (bytes(range(256)) * 4, {}, "binary data"),
         (b"\xd0\xcf\x11\xe0", {}, "old or password-protected"),
         (b"PK\x03\x04", {}, "not a readable xlsx"),
-        (gzip.compress(HEADER.encode())[:-9], {}, "gzip file is damaged"),
+        (gzip.compress(HEADER.encode(), mtime=0)[:-9], {}, "gzip file is damaged"),
         (f"{HEADER}{STAY},12,5", {}, "no row is usable: more cells than headers"),
         (f"{HEADER}2024-05-13,2024-05-14,5", {}, "no time of day"),
         (f"{HEADER}08:00,17:00,5", {}, "has no dates"),
