@@ -87,6 +87,11 @@ def vector_kernel(function: Function) -> Function:
     return _compiled(function, fastmath={"reassoc", "nnan", "nsz"}, allocates=False)
 
 
+def inlined(function: Function) -> Function:
+    """Part of the one kernel that calls it. Numba compiles a kernel again within each kernel above it."""
+    return cast(Function, njit(inline="always")(function))
+
+
 @lean_kernel
 def zero() -> int:
     """0 as a plain integer. Passing the literal would make Numba compile the callee a second time."""

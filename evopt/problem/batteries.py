@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evopt.arrays import Bools, Floats, Ints
+from evopt.arrays import Floats, Ints
+from evopt.jit import kernel
 from evopt.problem.task import Fleet
 from evopt.problem.term_view import TermView
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Batteries:
     """By session. The bounds are on a battery's gain since the plan began, and infinite where none is watched."""
 
@@ -20,9 +21,11 @@ class Batteries:
 
 def batteries_of(fleet: Fleet, v2g: bool) -> Batteries:
     if not v2g:
-        return Batteries(np.zeros(len(fleet)), np.full(len(fleet), -np.inf), np.full(len(fleet), np.inf))
+        nothing = np.zeros(len(fleet))
+        return Batteries(nothing, nothing - np.inf, nothing + np.inf)
     discharge_kw = np.fmax(fleet.column("max_discharge_kw"), 0.0)
-    return Batteries(discharge_kw, *_gain_bounds(fleet, discharge_kw > 0))
+    bounds = _gain_bounds(fleet, discharge_kw)
+    return Batteries(discharge_kw, bounds[0], bounds[1])
 
 
 def allow_discharge(view: TermView) -> Floats:
@@ -34,17 +37,22 @@ def allow_discharge(view: TermView) -> Floats:
 
 def battery_bounds(fleet: Fleet, session: Ints, most: Floats) -> tuple[Ints, Floats, Floats]:
     """The entries whose battery needs watching, given the `most` that each may discharge, and their bounds."""
-    floor, ceiling = _gain_bounds(fleet, np.bincount(session, most > 0, len(fleet)) > 0)
+    floor, ceiling = _gain_bounds(fleet, np.bincount(session, most > 0, len(fleet)).astype(float))
     tracked = np.flatnonzero(floor[session] > -np.inf)
     return tracked, floor[session[tracked]], ceiling[session[tracked]]
 
 
-def _gain_bounds(fleet: Fleet, discharges: Bools) -> tuple[Floats, Floats]:
-    initial = fleet.column("initial_kwh")
-    watched, held = discharges & np.isfinite(initial), initial + fleet.delivered
-    # A vehicle that arrives under its floor may not go any lower.
-    floor = np.minimum(np.fmax(fleet.column("min_kwh"), 0.0), initial)
-    ceiling = np.fmin(fleet.column("capacity_kwh"), np.inf)
-    with np.errstate(invalid="ignore"):
-        room = np.minimum(floor - held, 0), np.maximum(ceiling - held, 0)
-    return np.where(watched, room[0], -np.inf), np.where(watched, room[1], np.inf)
+def _gain_bounds(fleet: Fleet, discharge_kw: Floats) -> Floats:
+    initial, least, capacity = fleet.column("initial_kwh"), fleet.column("min_kwh"), fleet.column("capacity_kwh")
+    return _room(discharge_kw, initial, least, capacity, fleet.delivered)
+
+
+@kernel
+def _room(discharge_kw: Floats, initial: Floats, least: Floats, capacity: Floats, delivered: Floats) -> Floats:
+    bounds = np.empty((2, len(initial)))
+    for v in range(len(initial)):
+        watched, held = discharge_kw[v] > 0 and np.isfinite(initial[v]), initial[v] + delivered[v]
+        floor = min(least[v], initial[v]) if least[v] > 0 else 0.0  # one that arrives under its floor may go no lower
+        bounds[0, v] = min(floor - held, 0.0) if watched else -np.inf
+        bounds[1, v] = max(capacity[v] - held, 0.0) if watched and capacity[v] < np.inf else np.inf
+    return bounds

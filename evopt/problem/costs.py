@@ -8,6 +8,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, as_number
 from evopt.errors import InputError
+from evopt.jit import vector_kernel
 from evopt.problem.slots import Grid, Profile, as_profile
 
 
@@ -74,9 +75,13 @@ class Exponential:
 Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
 
+@vector_kernel
 def _dot(one: Floats, other: Floats) -> float:
     """On a long calendar BLAS would wake its threads, which then spin and slow what follows."""
-    return float(one.dot(other) if len(one) < 10_000 else np.einsum("i,i", one, other))
+    total = 0.0
+    for k in range(len(one)):
+        total += one[k] * other[k]
+    return total
 
 
 @dataclass(slots=True, eq=False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable
+from itertools import repeat
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -50,10 +51,10 @@ def _members(term: GroupLimit, task: Task) -> Bools:
     numbers = {group: number for number, group in enumerate(term.kw)}
     values = task.fleet.column(term.column).tolist()
     try:
-        found = [numbers.get(value, -1) for value in values]
+        found = np.fromiter(map(numbers.get, values, repeat(-1)), np.int64, len(values))
     except TypeError:  # a cell holds a list
-        found = [numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values]
-    return np.asarray(np.array(found) == np.arange(len(numbers))[:, None])
+        found = np.array([numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values])
+    return np.asarray(found == np.arange(len(numbers))[:, None])
 
 
 def limit_names(terms: Iterable[Term]) -> list[str]:

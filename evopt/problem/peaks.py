@@ -1,5 +1,6 @@
 """A demand charge on a task's slots."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,9 +54,9 @@ def peaks_of(term: DemandCharge, task: Task) -> Peaks:
         raise InputError(f"a demand charge by {kind} needs clock times, but the slots are counted; leave period out")
     else:
         whole = site.remembered(kind, lambda: site.grid.period_starts(kind, len(site.base)))
-        after_first, after_last = whole.searchsorted((start + 1, stop)).tolist()
-        first, starts = after_first - 1, whole[after_first - 1 : after_last] - start
-        begin, end = whole[first], min([site.grid.size, *whole[after_last : after_last + 1]])
+        first, after = bisect_right(whole, start) - 1, bisect_left(whole, stop)
+        begin, starts = whole[first], whole[first:after] - start
+        end = min(site.grid.size, whole[after]) if after < len(whole) else site.grid.size
         starts[0] = 0
     counted, settled = _counted(term, task), np.full(len(starts), float(term.minimum_kw))
     if first == 0:

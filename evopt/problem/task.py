@@ -73,9 +73,8 @@ class Fleet:
 
     def precedence(self) -> Ints:
         """Who gives way first when not all can be served, from 0 up: by rank, and within it by `priority`."""
-        priority = self.priorities()
-        place = np.zeros(len(self), np.int64) if priority is None else np.unique(priority, return_inverse=True)[1]
-        return (EXPECTED - self.rank) * len(self) + place
+        priority, by_rank = self.priorities(), (EXPECTED - self.rank) * len(self.rank)
+        return by_rank if priority is None else by_rank + np.unique(priority, return_inverse=True)[1]
 
     def priorities(self) -> Floats | None:
         """None unless there is a column of numbers. A session that states none has priority 0."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Hashable
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import pairwise
 
@@ -41,8 +41,9 @@ def period_starts(zone: tzinfo | None, first: int, step: int, slots: int, monthl
     """The first slot of each local day or month in which a slot starts."""
     last = first + slots * step
     if monthly:
-        months = (np.datetime64(time, "ns").astype("datetime64[M]") for time in (first - DAY, last + 32 * DAY))
-        midnights = np.arange(*months).astype("datetime64[ns]").view(np.int64)
+        earliest, latest = (local_time(None, time) for time in (first - DAY, last + DAY))
+        months = range(12 * earliest.year + earliest.month - 1, 12 * latest.year + latest.month)
+        midnights = np.array([(date(month // 12, month % 12 + 1, 1) - _EPOCH.date()).days * DAY for month in months])
     else:
         midnights = np.arange(first // DAY * DAY, last + DAY, DAY)
     return _first_slots(midnights, np.array([*_offsets(zone, first, last), (last, 0)]), step)
