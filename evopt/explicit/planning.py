@@ -157,6 +157,37 @@ def count_entries(now: int, arrival: Floats, departure: Floats) -> int:
 
 
 @kernel
+def busy_slots(now: int, arrival: Floats, departure: Floats, slots: int) -> tuple[Ints, Floats, Floats]:
+    """The slots from `now` in which someone is plugged in, and the stays counted in those."""
+    place, times = np.zeros(slots + 1, np.int32), np.empty((2, len(arrival)))
+    for row in range(len(arrival)):
+        times[0, row], times[1, row] = max(arrival[row] - now, 0.0), departure[row] - now
+        place[int(times[0, row])] = max(place[int(times[0, row])], int(np.ceil(times[1, row])))
+    busy, count, until = np.empty(slots, np.int64), 0, 0
+    for slot in range(slots):
+        until = max(until, place[slot])
+        if slot < until:
+            busy[index(count)], place[slot] = slot, slot - count
+            count += 1
+    for row in range(len(arrival)):
+        skipped = place[int(times[0, row])]
+        times[0, row], times[1, row] = times[0, row] - skipped, times[1, row] - skipped
+    return busy[:count], times[0], times[1]
+
+
+@kernel
+def total_load(now: int, arrival: Floats, departure: Floats, power: Floats, base: Floats) -> Floats:
+    load, entry = np.zeros(len(base)), 0
+    for row in range(len(arrival)):
+        for slot in range(max(int(arrival[row]) - now, 0), int(np.ceil(departure[row])) - now):
+            load[index(slot)] += power[index(entry)]
+            entry += 1
+    for slot in range(len(base)):
+        load[slot] += base[slot]
+    return load
+
+
+@kernel
 def row_pointer(now: int, arrival: Floats, departure: Floats) -> Ints:
     pointer = np.empty(len(arrival) + 1, np.int64)
     pointer[0] = 0

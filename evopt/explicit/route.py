@@ -1,15 +1,13 @@
 """Tasks in, outcomes out: the explicit route around its kernels."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from evopt.arrays import Floats
 from evopt.explicit.filling import fill_alone
-from evopt.explicit.planning import count_entries, plan_rows
-from evopt.explicit.sites.segments import segments_of
+from evopt.explicit.planning import busy_slots, count_entries, plan_rows, total_load
 from evopt.jit import LENGTHY, interruptibly
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import refuse_dearer_export
@@ -25,17 +23,15 @@ def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
     fleet = task.fleet
     first_need = fleet.need if first_need is None else first_need
     stays = (task.start, fleet.arrival, fleet.departure, fleet.max_kw, first_need, fleet.need)
-    return run_kernel(
-        plan_rows if task.stop - task.start < _LONG else partial(_plan_busy_slots, task), stays, task, curve
-    )
+    return run_kernel(plan_rows if task.stop - task.start < _LONG else _plan_busy_slots, stays, task, curve)
 
 
-def _plan_busy_slots(task: Task, *arguments: Any) -> tuple[Floats, Floats]:
+def _plan_busy_slots(*arguments: Any) -> tuple[Floats, Floats]:
     """`plan_rows` on a calendar without its idle slots."""
-    max_kw, first_need, need, hours, base, tariff, power, space = arguments[3:]
+    now, arrival, departure, max_kw, first_need, need, hours, base, tariff, power, space = arguments
     if len(power) > len(base):
         return plan_rows(*arguments)
-    busy, _, arrival, departure, _ = segments_of(task, (), None)
+    busy, arrival, departure = busy_slots(now, arrival, departure, len(base))
     load, tariff = base.copy(), tariff[busy] if len(tariff) else tariff
     load[busy], levels = plan_rows(
         0, arrival, departure, max_kw, first_need, need, hours, base[busy], tariff, power, space
@@ -65,7 +61,7 @@ def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, c
         kernel, *stays, slot_hours, shifted, tariff, power, np.empty(2 * entries), lengthy=entries > LENGTHY
     )
     if shifted is not base:
-        load = task.total_load(power)
+        load = total_load(task.start, task.fleet.arrival, task.fleet.departure, power, base)
     if isinstance(curve, SmoothCurve):
         curve.slope(np.append(base, load))  # refuses a cost that is not convex between the two
     prices = _prices(levels, curve)
