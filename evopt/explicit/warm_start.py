@@ -8,30 +8,43 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import fill, margins, total
 from evopt.explicit.ordering import gather
 from evopt.explicit.prefetch import AHEAD, prefetch
-from evopt.jit import kernel, lean_kernel, zero
+from evopt.jit import kernel, lean_kernel
 
 # These only share the work between sweeps and cuts. The answer is exact whatever they are.
 _MOST_SWEEPS = 16
 _CLOSE = 8e-4  # the mean step in load that vehicles still see, relative to the mean charging load
 _CACHED = 30_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping on is cheaper
 _CLOSEST = 1e-9
+_BATCH, _STAYS = 1_000, 16  # the fewest vehicles that are swept together, and their span in mean stays
 
 
 @kernel
-def _scattered(count: int) -> Ints:
-    """Steps of the golden ratio. Visiting vehicles in order of time converges many times more slowly."""
+def _batches(first: Ints, pointer: Ints) -> Ints:
+    """Where runs of vehicles begin and end. A long calendar is swept in such runs, so that each stays in the cache."""
+    vehicles = len(first)
+    ends, count, span = np.zeros(vehicles // _BATCH + 2, np.int64), 1, _STAYS * pointer[vehicles] / vehicles
+    for v in range(_BATCH, vehicles - _BATCH, _BATCH // 4):
+        if v >= ends[count - 1] + _BATCH and first[v] >= first[ends[count - 1]] + span:
+            ends[count] = v
+            count += 1
+    ends[count] = vehicles
+    return ends[: count + 1]
+
+
+@lean_kernel
+def _scatter(order: Ints, start: int) -> None:
+    """The vehicles from `start`, by steps of the golden ratio. In order of time they converge far more slowly."""
+    count, done = len(order), 0
     run = min(count // 1000 + 1, 32)  # neighbours stay together once the plan outgrows the cache
     runs = (count + run - 1) // run
     stride = int(0.618 * runs) + 1
     while math.gcd(stride, runs) > 1:
         stride += 1
-    order, done = np.empty(count, np.int64), 0
     for k in range(runs):
-        start = k * stride % runs * run
-        for v in range(start, min(start + run, count)):
-            order[done] = v
+        begin = k * stride % runs * run
+        for v in range(begin, min(begin + run, count)):
+            order[done] = start + v
             done += 1
-    return order
 
 
 @lean_kernel
@@ -53,21 +66,29 @@ def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats,
 @kernel
 def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
     """Fill the shortest stays first, which is already optimal where stays nest, then sweep."""
-    vehicles = len(first)
-    order = _scattered(vehicles)
-    shortest, lengths = order.copy(), np.empty(vehicles, np.int64)
-    longest, demand = 0, 0.0
-    for v in range(vehicles):
+    work, ends, longest = np.empty((4, len(first)), np.int64), _batches(first, pointer), 0
+    order, shortest, lengths = work[0], work[1], work[2]
+    for v in range(len(first)):
         lengths[v] = pointer[v + 1] - pointer[v]
-        longest, demand = max(longest, lengths[v]), demand + need[v]
-    gather(shortest, zero(), vehicles, lengths, longest + 1, np.empty(longest + 1, np.int64), np.empty_like(order))
-    for k, v in enumerate(shortest):
-        soon = shortest[min(k + AHEAD, vehicles - 1)]
-        prefetch(power, pointer[soon], pointer[soon + 1])
-        prefetch(limit, pointer[soon], pointer[soon + 1])
-        guess = (total(load, first[v], lengths[v]) + need[v]) / lengths[v]
-        fill(need[v], guess, load, power, limit, first[v], pointer[v], lengths[v])
-    close = _CLOSEST if vehicles > _CACHED else _CLOSE
-    for _ in range(_MOST_SWEEPS):
-        if _sweep(order, first, pointer, need, limit, power, load) <= close * vehicles * demand / len(load):
-            break
+        longest = max(longest, lengths[v])
+    by_length = np.empty(longest + 1, np.int64)
+    for b in range(len(ends) - 1):
+        start, stop = ends[b], ends[b + 1]
+        _scatter(order[start:stop], start)
+        for k in range(start, stop):
+            shortest[k] = order[k]
+        gather(shortest, start, stop, lengths, longest + 1, by_length, work[3])
+        for k in range(start, stop):
+            v, soon = shortest[k], shortest[min(k + AHEAD, stop - 1)]
+            prefetch(power, pointer[soon], pointer[soon + 1])
+            prefetch(limit, pointer[soon], pointer[soon + 1])
+            guess = (total(load, first[v], lengths[v]) + need[v]) / lengths[v]
+            fill(need[v], guess, load, power, limit, first[v], pointer[v], lengths[v])
+    for b in range(len(ends) - 1):
+        batch, demand = order[ends[b] : ends[b + 1]], 0.0
+        for v in range(ends[b], ends[b + 1]):
+            demand += need[v]
+        close = (_CLOSEST if len(batch) > _CACHED else _CLOSE) * len(first) * demand / len(load)
+        for _ in range(_MOST_SWEEPS):
+            if _sweep(batch, first, pointer, need, limit, power, load) <= close:
+                break
