@@ -13,7 +13,9 @@ import pytest
 import evopt
 from evopt import DemandCharge, Forecast, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
 from evopt.cli import main
-from evopt.explicit.sites.segments import segments_of
+from evopt.explicit.sites.site import SiteFlow
+from evopt.problem.batteries import batteries_of
+from evopt.problem.costs import QuadraticCurve
 from evopt.problem.peaks import peaks_of
 from evopt.problem.scenario import task_of
 from evopt.studies.workplace import TARIFF
@@ -54,7 +56,8 @@ def test_the_network_does_not_grow_with_empty_days():
         arrival = pd.to_datetime(["2025-01-14 18:00"] * 2) + pd.to_timedelta([0, empty_days], "D")
         table = pd.DataFrame({"arrival": arrival, "departure": arrival + pd.Timedelta("13h"), "energy_kwh": 20})
         task = task_of(Scenario(table, 2.0))
-        return segments_of(task, [peaks_of(DemandCharge(1, "day"), task)], [task.base]).size.tolist()
+        terms = {}, batteries_of(task.fleet, False), [peaks_of(DemandCharge(1, "day"), task)]
+        return SiteFlow(task, QuadraticCurve(1.0, 0.0), *terms, by_slot=False).length.tolist()
 
     assert sizes(3) == sizes(3000) == [24, 28, 24, 28]
 

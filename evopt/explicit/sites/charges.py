@@ -1,14 +1,17 @@
-"""The optimum under demand charges: peaks are searched for, and accepted once prices prove them optimal."""
+"""A site's optimum. Under demand charges, peaks are searched for, and accepted once prices prove them optimal."""
 
 import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import NeedsSolver
-from evopt.explicit.sites.peak_search import find_stretches, new_soft, search_peaks, work_for
+from evopt.explicit.sites.decomposition import Flow, new_flow
+from evopt.explicit.sites.first_flow import charge_greedily
+from evopt.explicit.sites.peak_search import Guess, find_stretches, search_peaks
 from evopt.explicit.sites.pricing import SitePrices
-from evopt.explicit.sites.site import SiteFlow
-from evopt.explicit.sites.soft_caps import Soft
-from evopt.jit import lean_kernel
+from evopt.explicit.sites.repair import optimise
+from evopt.explicit.sites.site import SiteArrays, SiteFlow, read_loads
+from evopt.explicit.sites.tiers import set_tiers
+from evopt.jit import LENGTHY, interruptibly, kernel, lean_kernel, zero
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.task import Hint
 
@@ -18,52 +21,111 @@ _BILL_WEIGHT = 1e4
 _LONG_CHAIN = 12  # peaks
 _NEAR_MISS = 1e-3  # of a charge: after a wider one, the shares found are no good guess
 
+# How a solve ends: with no search, with the flow that a search left under its soft caps, or under hard ones.
+_UNSEARCHED, _SOFT, _HARD = range(3)
+
 
 def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
     """Leave the site solved. Returns its prices, and a hint for the next plan if there was a search."""
-    curve, settled, hint = site.curve, site.charges.settled, site.task.hint
-    if not len(settled) or not isinstance(curve, QuadraticCurve):
+    curve, (peak, price, settled), hint = site.curve, site.charges, site.task.hint
+    if not len(price) or not isinstance(curve, QuadraticCurve):
         # With one cost in every slot, the flattest load mostly has the lowest peaks too.
-        site.start(heed_tariff=True)
-        site.solve(settled + np.inf)
+        _solve(site, None, first=True)
         if not (prices := _priced(site)).proven:
             raise NeedsSolver("a cost that is not quadratic, where the flattest load does not minimise a demand charge")
         return prices, None
-    slots, peak = site.first + site.task.start, site.charges.peak
-    guess, shares = settled.copy(), np.zeros(peak.shape)
-    warm = hint is not None and hint[1].shape[1] == peak.shape[1] and _recall(hint, peak, slots, guess, shares)
-    site.start(heed_tariff=bool(np.count_nonzero(guess)))
-    if site.limits or not warm:  # the search takes any shortfall as it finds it
-        site.solve(guess)
-    if not warm:
+    kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price / (2 * curve.a or 1.0)
+    warm = hint is not None and _recall(hint, peak, site.first + site.task.start, kw, shares)
+    weight = _BILL_WEIGHT * curve.is_linear
+    guess = Guess(kw, shares, own_price, price, weight, warm)
+    ending = _solve(site, guess, first=True)
+    if ending == _UNSEARCHED:
         # Where a higher peak would cost the same, it may allow a flatter load, which only the search can tell.
-        if (site.peaks - settled).max() <= site.noise and (prices := SitePrices(site)).no_peak_could_rise():
+        if (prices := SitePrices(site)).no_peak_could_rise():
             return prices, None
-        guess, shares = site.peaks.copy(), 0 * shares
-    soft = new_soft(site, guess, shares, 2 * curve.a or 1.0)
-    return _searched(site, soft, warm), (slots, guess[peak], shares)
-
-
-def _searched(site: SiteFlow, soft: Soft, warm: bool) -> SitePrices:
-    weight, price = _BILL_WEIGHT * site.curve.is_linear, site.charges.price
-    missed = price  # at first every peak is wanted
-    for _ in range(5):
-        stretches = find_stretches(soft, site.vehicles.arrival, site.vehicles.departure, missed)
-        longest, worst = int(stretches[:, 2].max(initial=0)), np.abs(missed / price).max()
+        _solve(site, guess, first=False)
+    prices = _priced(site)
+    if ending == _SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
+        _solve(site, guess._replace(wanted=0 * price), first=False)
+        prices = _priced(site)
+    for _ in range(4):
+        if prices.proven:
+            break
+        missed, worst = prices.missed, np.abs(prices.missed / price).max()
+        longest = find_stretches(site.arrays, missed)[0][:, 2].max(initial=0)
         if weight and longest > _LONG_CHAIN and worst < 1e-2 / weight:
             # A saving can halve with every link of a chain, until no weight shows it. It is magnified instead.
-            soft.price[:] += missed * (10 / weight / worst)
+            own_price += missed * (10 / weight / worst)
         elif weight and worst < 1e2 / weight:
             weight = min(1e3 * weight, 1e6 * _BILL_WEIGHT)
-        state = site.flow, soft, *work_for(longest)
-        site.run(
-            search_peaks, *state, stretches, weight, warm, solves=1 if warm and longest <= _LONG_CHAIN else longest
+        _solve(site, Guess(kw, shares, own_price, missed, weight, bool(worst < _NEAR_MISS)), first=False)
+        prices = _priced(site)
+    if not prices.proven:
+        raise NeedsSolver("these demand charges, whose peaks it could not prove optimal")
+    return prices, _hint(site, guess) if site.has_slot_prices else None
+
+
+def _solve(site: SiteFlow, guess: Guess | None, *, first: bool) -> int:
+    solves = 1 if guess is None or guess.warm else min(len(guess.kw), _LONG_CHAIN)
+    lengthy = solves * len(site.net.node) > LENGTHY
+    site.noise, site.unplaced, site.short, ending = interruptibly(
+        _solve_site, site.arrays, guess, first, bool(site.limits), site.short, lengthy=lengthy
+    )
+    return ending
+
+
+@kernel
+def _solve_site(
+    site: SiteArrays, guess: Guess | None, first: bool, limited: bool, short: bool
+) -> tuple[float, float, bool, int]:
+    """Limits come first, then needs, then cost. The `first` call makes no search if no peak has to rise."""
+    net, need, under, warm = site.net, site.vehicles.need, site.charges.settled + np.inf, False
+    heed_tariff = guess is None
+    if guess is not None:
+        under, warm = guess.kw, guess.warm
+        for kw in under:
+            heed_tariff |= kw != 0.0
+    if first:
+        charge_greedily(net, site.vehicles, site.costs, heed_tariff)
+    noise = unplaced = 0.0
+    while True:
+        flow = new_flow(
+            net, site.costs, site.node_of, site.charges.peak.shape[1], site.ranks[: short * len(need)], need
         )
-        site.solve(soft.kw)
-        if (prices := _priced(site)).proven:
-            return prices
-        missed, warm = prices.missed, bool(np.abs(prices.missed / price).max() < _NEAR_MISS)
-    raise NeedsSolver("these demand charges, whose peaks it could not prove optimal")
+        if not first or (warm and not limited):  # the search takes any shortfall as it finds it
+            break
+        noise, unplaced, passed = _solve_under(site, flow, under)
+        if passed <= noise or short or not len(need):
+            break
+        short = True
+        for c in range(len(need)):
+            net.high[net.pointer[c + 1] - 1] = max(need[c], 0.0)
+    if guess is None:
+        return noise, unplaced, short, _UNSEARCHED
+    if first and not warm:
+        rose = False
+        for k in range(len(under)):
+            rose, under[k] = rose or site.peaks[k] > under[k] + noise, site.peaks[k]
+        if not rose:
+            return noise, unplaced, short, _UNSEARCHED
+    if search_peaks(site, flow, guess, first and not warm) and first:
+        noise, unplaced, _ = read_loads(site)
+        return noise, unplaced, short, _SOFT
+    noise, unplaced, _ = _solve_under(site, flow, under)
+    return noise, unplaced, short, _HARD
+
+
+@kernel
+def _solve_under(site: SiteArrays, flow: Flow, peaks: Floats) -> tuple[float, float, float]:
+    """Staying under the `peaks` comes after the needs, and before the cost."""
+    peak, nodes = site.charges.peak, len(flow.tiers.start)
+    caps = np.empty(peak.shape)
+    for s in range(len(peak)):
+        for c in range(peak.shape[1]):
+            caps[s, c] = peaks[peak[s, c]] if peak[s, c] >= 0 else np.inf
+    set_tiers(flow.tiers, site.costs, zero(), len(peak), caps, np.inf)
+    optimise(flow, site.costs, np.arange(nodes), nodes == len(site.net.load))
+    return read_loads(site)
 
 
 def _priced(site: SiteFlow) -> SitePrices:
@@ -73,15 +135,19 @@ def _priced(site: SiteFlow) -> SitePrices:
     return SitePrices(site)
 
 
+def _hint(site: SiteFlow, guess: Guess) -> Hint:
+    return site.first + site.task.start, guess.kw[site.charges.peak], guess.shares
+
+
 @lean_kernel
 def _recall(hint: Hint, peak: Ints, slots: Ints, kw: Floats, shares: Floats) -> bool:
     """Raise the peaks `kw` to what an earlier plan had in the same slots, and take its shares. Returns if any rose."""
     (earlier_slots, earlier_kw, earlier_shares), at, rose = hint, 0, False
-    for s, slot in enumerate(slots):
-        while at < len(earlier_slots) - 1 and earlier_slots[at] < slot:
+    for s in range(len(slots) if earlier_kw.shape[1] == peak.shape[1] else 0):
+        while at + 1 < len(earlier_slots) and earlier_slots[at + 1] <= slots[s]:
             at += 1
         for c, k in enumerate(peak[s]):
-            if k >= 0 and earlier_slots[at] == slot:
+            if k >= 0 and (at + 1 < len(earlier_slots) or earlier_slots[at] == slots[s]):
                 rose |= earlier_kw[at, c] > kw[k]
                 kw[k], shares[s, c] = max(kw[k], earlier_kw[at, c]), earlier_shares[at, c]
     return rose

@@ -2,10 +2,10 @@
 
 A set of nodes is pushed towards the loads that it would choose if it could share freely. Either it gets there,
 or a minimum cut splits it into a cheaper and a dearer set, between which no load need ever move again. Each
-of those is split further where no carrier links its nodes.
+of those is split further where no carrier links its nodes. Every node is left with a level that proves the result.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +13,40 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather
 from evopt.explicit.sites.cuts import FAR, Search, new_zero, push
 from evopt.explicit.sites.network import Network
-from evopt.explicit.sites.tiers import SegmentCosts, Tiers, new_tiers, share_out
+from evopt.explicit.sites.sharing_out import PIECE_FIELDS, share_out
+from evopt.explicit.sites.sweeps import SHORT, sweep_batteries
+from evopt.explicit.sites.tiers import Level, SegmentCosts, Tiers, nearest_level, new_tiers
 from evopt.explicit.sites.unions import join, number_parts
-from evopt.jit import index, kernel, lean_kernel, zero
+from evopt.jit import index, inlined, kernel, lean_kernel, signed, zero
 
 DUST = 4e-15  # relative to the loads: some roundings
 
+# The rows of `Work.whole`. Between calls the first five are free, and so are all of `Work.real`.
+PART, NUMBER, ENDS, STARTS, STOPS, ORDER, SET, BLOCK, SEEN, MARKED = range(10)
+
 
 class Work(NamedTuple):
-    """Scratch arrays: rows by node, then one by carrier and side, and two by tier."""
+    """Scratch arrays, and what one solve leaves for the next.
+
+    Attributes:
+        real, whole: Rows by node. `SET` is the first node of the set in which a node ended, or -1 before any solve.
+            `BLOCK` is the same, but -1 for a node that can no longer trade load with the others.
+        levels: By node.
+        bounds: By set on the stack, the two levels that it must lie between.
+        holder: By carrier and side of a cut.
+        checked: By carrier, the last round of repair that checked it.
+        wish: By entry, if any carrier stores.
+        pieces, owner: By tier.
+    """
 
     real: Floats
     whole: Ints
+    levels: Floats
+    bounds: Floats
     holder: Ints
+    checked: Ints
+    by_carrier: Ints
+    wish: Floats
     pieces: Floats
     owner: Ints
 
@@ -40,25 +61,25 @@ class Flow(NamedTuple):
     node_of: Ints
 
 
-def new_flow(net: Network, node_of: Ints, caps: int, ranks: Floats, needs: Floats) -> Flow:
-    """It serves until a bound of the network opens or closes. The last three arguments are for `new_tiers`."""
-    search, work, tiers = _new_flow(net, node_of.shape[1], caps, ranks, needs)
-    return Flow(net, Search(*search), Work(*work), Tiers(*tiers), node_of)
-
-
 @kernel
-def _new_flow(net: Network, segments: int, caps: int, ranks: Floats, needs: Floats) -> tuple[Any, Any, Any]:
-    """As plain tuples, which Numba hands over far more quickly."""
-    nodes, carriers = len(net.load), len(net.stores)
-    tiers = new_tiers(segments, caps, nodes - segments - len(needs), ranks, needs)
-    real, whole = np.empty((5, nodes)), np.empty((12, nodes + 1), np.int64)
+def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks: Floats, needs: Floats) -> Flow:
+    """It serves until a bound of the network opens or closes. The last three arguments are for `new_tiers`."""
+    nodes, carriers, segments = len(net.load), len(net.stores), node_of.shape[1]
+    tiers = new_tiers(costs, caps, nodes - segments - len(needs), ranks, needs)
+    real, whole, rows = np.empty((5, nodes)), np.empty((16, nodes + 1), np.int64), len(tiers.table)
     links, storing = np.empty((2, len(net.node)), np.uint32), np.empty(len(net.above), np.uint32)
-    zeros, rows = np.zeros(4 * carriers + len(net.above) + 1, np.int64), len(tiers[2])
-    label, cursor, origin = zeros[3 * carriers : -1], zeros[2 * carriers : 3 * carriers], zeros[-1:]
-    by_node = real[4], whole[6], whole[7], whole[8], whole[9], whole[10], whole[11]
-    search = (*by_node, links[0], links[1], label, cursor, origin, storing)
-    _link(net, Search(*search))
-    return search, (real, whole, zeros[: 2 * carriers], np.empty((rows, 5)), np.empty(rows, np.int64)), tiers
+    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.empty((nodes, 2))
+    label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
+    by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
+    search = Search(*by_node, links[0], links[1], label, cursor, origin, storing)
+    _link(net, search)
+    for n in range(nodes):
+        whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
+        levels[n, 0] = levels[n, 1] = 0.0
+    by_carrier = zeros[: 2 * carriers], zeros[2 * carriers : 3 * carriers], np.empty(carriers, np.int64)
+    by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
+    work = Work(real, whole, levels, np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier)
+    return Flow(net, search, work, tiers, node_of)
 
 
 @lean_kernel
@@ -83,13 +104,105 @@ def _link(net: Network, search: Search) -> None:
 
 
 @lean_kernel
-def _separate(
-    net: Network, search: Search, nodes: Ints, cut: bool, down: Floats, up: Floats, holder: Ints, part: Ints
-) -> None:
-    """Join in `part` the nodes that carriers still link, and find how far each can move `down` and `up`.
+def dust_at(load: Floats, costs: SegmentCosts, n: int) -> float:
+    base = abs(costs.base[index(n)]) * costs.size[index(n)] if n < len(costs.base) else 0.0
+    return float(DUST * max(abs(load[index(n)]), base))
 
-    Links that cross the `cut`, if there is one, move behind the others.
-    """
+
+@inlined
+def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
+    """Solve the first `loose` nodes of `ORDER` together, or else each of the `top` sets that are on the stack."""
+    net, search, work, tiers, _ = flow
+    load, surplus, levels, bounds, whole = net.load, search.surplus, work.levels, work.bounds, work.whole
+    down, up, before = work.real[0], work.real[1], work.real[2]
+    order, starts, stops, ends = whole[ORDER], whole[STARTS], whole[STOPS], whole[ENDS]
+    start, stop, cut, split = zero(), loose, loose < 0, loose > 0
+    low, level, high = (-np.inf, 0.0), (0.0, 0.0), (np.inf, 0.0)
+    while split or top:
+        if split:
+            nodes = order[start:stop]
+            _separate(net, search, nodes, cut, work.holder, whole[PART])
+            parts = number_parts(whole[PART], nodes, whole[NUMBER])
+            if parts > 1:
+                gather(order, start, stop, whole[NUMBER], parts, ends, search.queue)
+            for part in range(parts):
+                n, end = order[start], ends[part] if parts > 1 else stop
+                cheaper = search.distance[n] < FAR
+                under, over = level if cut and not cheaper else low, level if cut and cheaper else high
+                if end - start > 1:
+                    starts[top], stops[top] = start, end
+                    bounds[top, 0], bounds[top, 1] = under
+                    bounds[top, 2], bounds[top, 3] = over
+                    top += 1
+                else:
+                    own = _between(under, (levels[n, 0], levels[n, 1]), over)
+                    levels[n, 0], levels[n, 1] = nearest_level(tiers, n, load[n], dust_at(load, costs, n), own)
+                    whole[SET, n], whole[BLOCK, n] = n, -1
+                start = end
+            for n in nodes:
+                search.distance[n] = FAR
+            split = False
+            continue
+        top -= 1
+        start, stop = starts[top], stops[top]
+        low, high = (bounds[top, 0], bounds[top, 1]), (bounds[top, 2], bounds[top, 3])
+        nodes, dust = order[start:stop], 0.0
+        alone = _find_room(net, search, nodes, down, up)
+        level = share_out(tiers, nodes, load, down, up, work.pieces, work.owner, surplus)
+        level = _between(low, level, high)
+        for n in nodes:
+            before[index(n)] = surplus[index(n)]
+            dust = max(dust, dust_at(load, costs, n), DUST * abs(surplus[index(n)]))
+        if alone:
+            _move_alone(net, search, nodes, down, up)
+        else:
+            if len(net.above) and len(nodes) > SHORT:
+                sweep_batteries(net, search, nodes, work.by_carrier, work.wish)
+            cut = split = push(net, search, nodes, dust)
+        for node in nodes:
+            n = index(node)
+            load[n] += surplus[n] - before[n]
+            if not split:
+                free = min(down[n] - before[n], up[n] + before[n]) > dust
+                whole[SET, n], whole[BLOCK, n], search.distance[n] = nodes[0], nodes[0] if free else -1, FAR
+                levels[n, 0], levels[n, 1] = level if free else nearest_level(tiers, node, load[n], dust, level)
+
+
+@lean_kernel
+def _between(low: Level, level: Level, high: Level) -> Level:
+    return low if level < low else high if level > high else level
+
+
+@inlined
+def _find_room(net: Network, search: Search, nodes: Ints, down: Floats, up: Floats) -> bool:
+    """How far each node can move `down` and `up`. Returns whether one carrier with no battery links them all."""
+    links, unit, alone = 0, -1, True
+    for node in nodes:
+        n, fall, rise = index(node), 0.0, 0.0
+        for link in range(search.link_start[n], search.link_stop[n]):
+            entry = search.link_entry[index(link)]
+            fall, rise = fall + (net.flow[entry] - net.low[entry]), rise + (net.high[entry] - net.flow[entry])
+        down[n], up[n], links = fall, rise, links + search.link_stop[n] - search.link_start[n]
+        alone = alone and search.link_stop[n] == search.link_start[n] + 1
+        if alone:
+            own = signed(search.link_unit[index(search.link_start[n])])
+            alone, unit = unit < 0 or own == unit, own
+    return alone
+
+
+@inlined
+def _move_alone(net: Network, search: Search, nodes: Ints, down: Floats, up: Floats) -> None:
+    """Shares that one carrier has to realise are within its bounds already, so no cut can stop it."""
+    for node in nodes:
+        n = index(node)
+        entry, moved = search.link_entry[index(search.link_start[n])], search.surplus[n]
+        flow = net.low[entry] if moved >= down[n] else net.high[entry] if -moved >= up[n] else net.flow[entry] - moved
+        net.flow[entry], search.surplus[n] = flow, 0.0
+
+
+@lean_kernel
+def _separate(net: Network, search: Search, nodes: Ints, cut: bool, holder: Ints, part: Ints) -> None:
+    """Join in `part` the nodes that carriers still link. Links that cross the `cut`, if any, move behind the others."""
     entries, units, carriers, side_zero = search.link_entry, search.link_unit, len(net.stores), search.zero[0]
     stamp = new_zero(search)  # `holder` is a node of each carrier on each side, counted from here
     for n in nodes:
@@ -100,17 +213,10 @@ def _separate(
             kept = start
             for link in range(start, stop):
                 unit = units[index(link)]
-                if (search.label[unit] >= side_zero) == cheaper:
-                    if kept != link:
-                        entries[index(link)], entries[index(kept)] = entries[index(kept)], entries[index(link)]
-                        units[index(link)], units[index(kept)] = units[index(kept)], unit
-                    kept += 1
+                entries[index(link)], entries[index(kept)] = entries[index(kept)], entries[index(link)]
+                units[index(link)], units[index(kept)] = units[index(kept)], unit
+                kept += (search.label[unit] >= side_zero) == cheaper
             stop = search.link_stop[n] = kept
-        fall = rise = 0.0
-        for link in range(start, stop):
-            entry = entries[index(link)]
-            fall, rise = fall + (net.flow[entry] - net.low[entry]), rise + (net.high[entry] - net.flow[entry])
-        down[n], up[n] = fall, rise
         for link in range(start, stop):
             unit = units[index(link)]
             side = index(2 * (unit if unit < carriers else search.storing[entries[index(link)]]) + cheaper)
@@ -118,49 +224,3 @@ def _separate(
                 if holder[side] >= stamp and part[index(holder[side] - stamp)] != own:
                     own = join(part, own, holder[side] - stamp)
                 holder[side] = stamp + own
-
-
-@lean_kernel
-def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, block: Ints) -> None:
-    """Make the flow among the ascending `nodes` optimal in place.
-
-    Nodes that end at one level and can still trade load get the same `block`, the first of them. Others get -1.
-    """
-    net, search, work, tiers, _ = flow
-    load, surplus, holder, count = net.load, search.surplus, work.holder, len(nodes)
-    real, whole = work.real, work.whole
-    down, up, before = real[0], real[1], real[2]
-    part, number, ends, starts, stops = whole[0], whole[1], whole[2], whole[3], whole[4]
-    order, base, size = whole[5], costs.base, costs.size
-    for k, n in enumerate(nodes):
-        order[k], block[n], search.link_stop[n] = n, -1, search.link_start[n + 1]
-    start, stop, top, cut, split = zero(), count, 0, count < 0, True
-    while True:
-        nodes = order[start:stop]
-        if split:
-            _separate(net, search, nodes, cut, down, up, holder, part)
-            parts = number_parts(part, nodes, number)
-        for n in nodes:
-            search.distance[n] = FAR
-        if split:
-            gather(order, start, stop, number, parts, ends, search.queue)
-            for end in ends[:parts]:
-                if end - start > 1:
-                    starts[top], stops[top] = start, end
-                    top += 1
-                start = end
-        if not top:
-            break
-        top -= 1
-        start, stop = starts[top], stops[top]
-        nodes = order[start:stop]
-        share_out(tiers, nodes, load, down, up, work.pieces, work.owner, surplus)
-        scale = 0.0
-        for n in nodes:
-            before[n] = surplus[n]
-            scale = max(scale, abs(load[n]), abs(surplus[n]), abs(base[n]) * size[n] if n < len(base) else 0.0)
-        cut = split = push(net, search, nodes, DUST * scale)
-        for n in nodes:
-            load[n] += surplus[n] - before[n]
-            if not cut and min(down[n] - before[n], up[n] + before[n]) > DUST * scale:
-                block[n] = nodes[0]

@@ -5,8 +5,8 @@ import numpy as np
 from evopt.arrays import Ints
 from evopt.explicit.sites.decomposition import Flow
 from evopt.explicit.sites.newton import DAMPING, ROOM, SLOPE, STEP, Model, along_step, newton_step
-from evopt.explicit.sites.soft_caps import Soft, Window, measure, open_window, solve_under
-from evopt.jit import lean_kernel
+from evopt.explicit.sites.soft_caps import EFFORT, ROWS, Soft, Window, measure, open_window, solve_under
+from evopt.jit import index, inlined, lean_kernel
 
 _FLAT_ENOUGH = 0.2  # of the slope at the start of a line search
 _FEWEST_TO_SPLIT = 6  # peaks
@@ -14,7 +14,7 @@ _FEWEST_TO_SPLIT = 6  # peaks
 Point = tuple[float, float, float, float]  # on a line: how far along, and the cost, slope and curvature there
 
 
-@lean_kernel
+@inlined
 def minimise(
     flow: Flow, soft: Soft, model: Model, stretch: Window, pending: Ints, steep: float, rounding: float, loose: float
 ) -> tuple[float, bool]:
@@ -33,10 +33,10 @@ def minimise(
         for turn in range(100):
             aim(soft, model, window.peaks)
             if entire:
-                excess, blur = excess_of(soft, window, steep)
+                excess, blur = excess_of(soft, steep)
                 enough = max(rounding, blur, loose * excess * (3.0 if moved and not turn else 1.0))
             end = _moving(soft, model, window, enough, margin, pending, top)
-            if end == top or soft.effort[0] < 0:
+            if end == top or soft.counts[EFFORT] < 0:
                 break
             apart = end > top + 1 or pending[top, 1] - pending[top, 0] < 0.4 * (window.stop - window.start)
             if apart and window.peaks >= _FEWEST_TO_SPLIT and (turn or entire):
@@ -50,9 +50,7 @@ def minimise(
 
 @lean_kernel
 def _cost(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float) -> float:
-    soft.effort[0] -= window.stop - window.start
-    solve_under(flow, soft, window, steep, rounding)
-    return measure(soft, model, window, steep, flow.work.real, flow.work.whole)
+    return solve_under(flow, soft, window, steep, rounding) + measure(flow, soft, model, window.peaks, steep)
 
 
 @lean_kernel
@@ -74,10 +72,11 @@ def move(soft: Soft, model: Model, count: int, length: float, most: float) -> No
 
 
 @lean_kernel
-def excess_of(soft: Soft, window: Window, steep: float) -> tuple[float, float]:
+def excess_of(soft: Soft, steep: float) -> tuple[float, float]:
     """How far a capped load is from its peak at most, and the rounding of the levels of such loads."""
     excess = level = 0.0
-    for s in range(window.start, window.stop):
+    for segment in soft.rows[: soft.counts[ROWS]]:
+        s = index(segment)
         for c in range(soft.peak.shape[1]):
             excess = max(excess, abs(soft.share[s, c] - soft.expected[s, c]))
             if soft.capped[s, c]:
@@ -100,7 +99,7 @@ def _moving(soft: Soft, model: Model, window: Window, enough: float, margin: int
     return end
 
 
-@lean_kernel
+@inlined
 def _along(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float, cost: float) -> float:
     """Move along the step to where the cost has nearly stopped falling, or else to its end. Returns the cost there."""
     falling, curvature = along_step(model, window.peaks)

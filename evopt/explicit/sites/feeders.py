@@ -15,8 +15,8 @@ class Branch(NamedTuple):
     """Its members' power stays between -`out_kw` and `in_kw`. `upper` and `lower` name the limits that say so."""
 
     members: Bools
-    out_kw: Floats
-    in_kw: Floats
+    out_kw: Floats | None
+    in_kw: Floats | None
     upper: str | None
     lower: str | None
 
@@ -27,26 +27,24 @@ class Tree(NamedTuple):
     branches: list[Branch]
     parent: Ints
     group: Ints  # by session: the smallest that holds it
-    least: Floats  # by branch and segment
-    most: Floats
 
     def group_limited_by(self, lower: str) -> int:
         return next((g + 1 for g, branch in enumerate(self.branches) if branch.lower == lower), 0)
 
 
-def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats, slots: Ints) -> Tree:
-    """On some `slots`. An expected arrival may never come, so a limit on what flows out counts only real vehicles."""
+def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
+    """An expected arrival may never come, so a limit on what flows out counts only real vehicles."""
     branches, real = [], None
-    if limits and task.fleet.rank.max(initial=0) == EXPECTED:
+    if limits and np.count_nonzero(task.fleet.rank == EXPECTED):
         real = task.fleet.rank != EXPECTED
     for name, limit in limits.items():
         if (members := limit.members) is None:
             if name == EXPORT and real is not None:
-                room = limit.kw[slots] + task.base[slots]
+                room = limit.kw + task.base
                 if (room <= discharge_kw.sum()).any():
-                    branches.append(Branch(real, room, np.full(len(slots), np.inf), None, EXPORT))
+                    branches.append(Branch(real, room, None, None, EXPORT))
         elif np.count_nonzero(members):
-            kw = limit.kw[slots]
+            kw = limit.kw
             if (
                 real is None
                 or real[members].all()
@@ -55,16 +53,13 @@ def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats, slots: I
             ):
                 branches.append(Branch(members, kw, kw, name, name))
             else:
-                open_ = np.full(len(kw), np.inf)
-                branches += [Branch(members, open_, kw, name, None), Branch(members & real, kw, open_, None, name)]
+                branches += [Branch(members, None, kw, name, None), Branch(members & real, kw, None, None, name)]
     group, parent = np.zeros(len(discharge_kw), np.int64), np.zeros(len(branches), np.int64)
-    if not branches:
-        return Tree(branches, parent, group, *[np.empty((0, len(slots)))] * 2)
-    branches.sort(key=lambda branch: -np.count_nonzero(branch.members))
-    members, out_kw, in_kw = (np.array(rows) for rows in list(zip(*branches, strict=True))[:3])
-    if (g := _nest(members, group, parent)) >= 0:
-        raise NeedsSolver(_crossing(branches[g], branches[parent[g] - 1]))
-    return Tree(branches, parent, group, -out_kw, in_kw)
+    if branches:
+        branches.sort(key=lambda branch: -np.count_nonzero(branch.members))
+        if (g := _nest(np.array([branch.members for branch in branches]), group, parent)) >= 0:
+            raise NeedsSolver(_crossing(branches[g], branches[parent[g] - 1]))
+    return Tree(branches, parent, group)
 
 
 @lean_kernel

@@ -56,25 +56,37 @@ class Network(NamedTuple):
 
 
 @kernel
-def group_nodes(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, most: Floats) -> Ints:
-    """By group and segment, its node, or the nearest one above it where its members cannot reach its limit.
+def group_nodes(
+    vehicles: Vehicles, length: Floats, group: Ints, parent: Ints, out_kw: Floats, in_kw: Floats, priced: bool
+) -> Ints:
+    """By group and segment, its node, or the nearest one above it where it needs none.
 
-    Group 0 is the site, and group g + 1 passes `least[g]` to `most[g]` kW to `parent[g]`.
+    Group 0 is the site, and group g + 1 draws at most `in_kw[g]` from `parent[g]` and returns at most `out_kw[g]`.
+    It needs no node where its members cannot reach those limits. Nor does it for a lone vehicle, which takes them as
+    its own, unless they are to be `priced` or they might leave it short.
     """
-    groups, segments = least.shape
-    node_of, reach = np.zeros((groups + 1, segments), np.int64), np.zeros((2, groups + 1, segments))
-    for c in range(len(group)):
-        for s in range(int(vehicles.arrival[c]), int(np.ceil(vehicles.departure[c])) if group[c] else 0):
-            reach[0, group[c], index(s)] -= vehicles.discharge_kw[c]
-            reach[1, group[c], index(s)] += vehicles.max_kw[c]
+    groups, segments = in_kw.shape
+    node_of, reach = np.zeros((groups + 1, segments), np.int64), np.zeros((groups + 1, segments, 3))
+    for c in range(len(group) if groups else 0):
+        arrival, departure, most = vehicles.arrival[c], vehicles.departure[c], 0.0
+        for s in range(int(arrival), int(np.ceil(departure)) if group[c] and not priced else 0):
+            kw, g = vehicles.max_kw[c] * (min(departure, s + 1) - max(arrival, s)), group[c]
+            while g:
+                kw, g = min(kw, in_kw[g - 1, s]), parent[g - 1]
+            most += kw * length[s]
+        count = 1.0 if 0.0 <= vehicles.need[c] < (1 - 1e-9) * most else 2.0
+        for s in range(int(arrival), int(np.ceil(departure)) if group[c] else 0):
+            own = reach[group[c], index(s)]
+            own[0], own[1], own[2] = own[0] + vehicles.discharge_kw[c], own[1] + vehicles.max_kw[c], own[2] + count
     for g in range(groups - 1, -1, -1):
-        for s in range(segments):
-            reach[0, parent[g], s] += reach[0, g + 1, s]
-            reach[1, parent[g], s] += reach[1, g + 1, s]
+        for s in range(segments if parent[g] else 0):
+            for field in range(3):
+                reach[parent[g], s, field] += reach[g + 1, s, field]
     nodes = 0
     for g in range(groups + 1):
         for s in range(segments):
-            if not g or -np.inf < least[g - 1, s] >= reach[0, g, s] or np.inf > most[g - 1, s] <= reach[1, g, s]:
+            out, drawn, count = reach[g, s, 0], reach[g, s, 1], reach[g, s, 2]
+            if not g or (count != 1.0 and (np.inf > out_kw[g - 1, s] <= out or np.inf > in_kw[g - 1, s] <= drawn)):
                 node_of[g, s] = nodes
                 nodes += 1
             else:
@@ -84,7 +96,7 @@ def group_nodes(vehicles: Vehicles, group: Ints, parent: Ints, least: Floats, mo
 
 @kernel
 def new_network(
-    vehicles: Vehicles, length: Floats, node_of: Ints, group: Ints, parent: Ints, least: Floats, most: Floats
+    vehicles: Vehicles, length: Floats, node_of: Ints, group: Ints, parent: Ints, out_kw: Floats, in_kw: Floats
 ) -> tuple[Ints, Bools, Indices, Floats, Floats, Floats, Floats, Floats, Floats]:
     """The fields of a `Network` with no flow yet, on segments of so many slots' `length`."""
     count, feeders = len(group), 0
@@ -123,11 +135,18 @@ def new_network(
                 low[entry + k] = max(low[entry + k], -ever if ever else -1.0) * length[first + k]
             reach += min(vehicles.discharge_kw[c], ever)
         reach += abs(vehicles.need[c])
+        while own:
+            for k in range(size):
+                at, e = index(first + k), index(entry + k)
+                if node_of[own, at] == node_of[parent[own - 1], at]:
+                    high[e] = min(high[e], in_kw[own - 1, at] * length[at])
+                    low[e] = max(low[e], -out_kw[own - 1, at] * length[at])
+            own = parent[own - 1]
     reach, entry = 2.0 * reach if reach else 1.0, pointer[count]
     for g in range(len(parent)):
         for s in range(len(length)):
             if node_of[g + 1, s] != node_of[parent[g], s]:
-                lowest, highest = max(least[g, s], -reach) * length[s], most[g, s] * length[s]
+                lowest, highest = -min(out_kw[g, s], reach) * length[s], in_kw[g, s] * length[s]
                 node[entry], low[entry], high[entry] = node_of[g + 1, s], -highest, -lowest
                 node[entry + 1], low[entry + 1], high[entry + 1] = node_of[parent[g], s], lowest, highest
                 entry += 2
@@ -168,22 +187,28 @@ def complete(net: Network, vehicles: Vehicles, costs: SegmentCosts) -> None:
 
 
 @lean_kernel
-def copy_to_rows(net: Network, length: Floats, arrival: Floats, class_of: Ints, size: Floats, power: Floats) -> None:
+def copy_to_rows(
+    pointer: Ints, flow: Floats, length: Floats, arrival: Floats, class_of: Ints, size: Floats, power: Floats
+) -> None:
     """Each session's kW in each of its slots, as an equal share of its class's flow over the segment."""
     at = 0
     for c in class_of:
-        first = int(arrival[c]) - net.pointer[c]
-        for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
+        first = int(arrival[c]) - pointer[c]
+        for entry in range(pointer[c], pointer[c + 1] - 1):
             slots = length[index(first + entry)]
-            kw = net.flow[index(entry)] / (size[c] * slots)
+            kw = flow[index(entry)] / (size[c] * slots)
             for _ in range(int(slots)):
                 power[index(at)] = kw
                 at += 1
 
 
 @lean_kernel
-def copy_from_rows(net: Network, leader: Ints, size: Floats, pointer: Ints, power: Floats) -> None:
-    """The inverse of `copy_to_rows`, where every segment is one slot."""
-    for c in range(len(leader)):
-        for k in range(pointer[leader[c] + 1] - pointer[leader[c]]):
-            net.flow[net.pointer[c] + k] = size[c] * power[pointer[leader[c]] + k]
+def copy_from_rows(
+    net: Network, length: Floats, arrival: Floats, leader: Ints, size: Floats, pointer: Ints, power: Floats
+) -> None:
+    """The inverse of `copy_to_rows`."""
+    for c, row in enumerate(leader):
+        first, at = int(arrival[c]) - net.pointer[c], pointer[row]
+        for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
+            net.flow[entry] = size[c] * length[first + entry] * power[at]
+            at += int(length[first + entry])

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.sites.peak_pools import LEAST, MOST, SLOTS, Sharing, Unknowns, nearest_unknowns
 from evopt.explicit.sites.residual import Order
 from evopt.explicit.sites.simplex import Polytope, minimise, new_polytope
 from evopt.jit import kernel, zero
+
+LOW, HIGH = range(2)
 
 
 class Found(NamedTuple):
@@ -16,6 +18,7 @@ class Found(NamedTuple):
 
     Attributes:
         low, high: By part, the range of its price. They start as the bounds without the charges.
+        wanted: By end and part, whether to narrow it. Each may take a linear program.
         missed: By peak, how far the shares must fall short of the charge. Only at optimal peaks is it rounding.
         shares, price: One solution, by pool and charge, and by part.
         unexplained: By pool at an import limit, the least price left in a slot that bears the pool's whole share.
@@ -24,6 +27,7 @@ class Found(NamedTuple):
 
     low: Floats
     high: Floats
+    wanted: Bools
     missed: Floats
     shares: Floats
     price: Floats
@@ -67,17 +71,20 @@ def optimal_prices(
         p, row, sums = order.part[s], len(peaks) + i, sharing.sums[s]
         total = sums[SLOTS] * (value[unknowns.column[p]] if unknowns.unknown[p] else low[p])
         if unknowns.unknown[p]:
-            table[row, unknowns.column[p]] = sums[SLOTS]
+            table.append((row, unknowns.column[p], sums[SLOTS]))
         share = max(total - sums[MOST], 0.0)
         value[columns + row], floor[columns + row], ceiling[columns + row] = total - share, sums[LEAST], sums[MOST]
         for c, k in enumerate(sharing.peak[s]):
             if k >= 0:
                 v, budget = count + charges * i + c, row_of[k - peaks[0]]
-                table[row, v], table[budget, v], ceiling[v] = -1.0, 1.0, np.inf
+                table.append((row, v, -1.0))
+                table.append((budget, v, 1.0))
+                ceiling[v] = np.inf
                 value[v], value[columns + budget], share = share, value[columns + budget] + share, 0.0
     for i, (cheaper, dearer) in enumerate(ordered):
         row = len(peaks) + len(pools) + i
-        table[row, cheaper], table[row, dearer] = -1.0, 1.0
+        table.append((row, cheaper, -1.0))
+        table.append((row, dearer, 1.0))
         value[columns + row], ceiling[columns + row] = value[dearer] - value[cheaper], np.inf
     cost = np.zeros(len(value))
     for row, k in enumerate(peaks):
@@ -85,8 +92,8 @@ def optimal_prices(
         floor[v], ceiling[v] = sharing.left[k] if sharing.rising[k] else -np.inf, sharing.left[k]
         value[v] = min(max(borne, floor[v]), ceiling[v])
         for miss, sign in ((first_miss + 2 * row, 1.0), (first_miss + 2 * row + 1, -1.0)):
-            table[row, miss], cost[miss], value[miss] = sign, 1.0, max(sign * (value[v] - borne), 0.0)
-            ceiling[miss] = np.inf
+            table.append((row, miss, sign))
+            cost[miss], value[miss], ceiling[miss] = 1.0, max(sign * (value[v] - borne), 0.0), np.inf
     minimise(polytope, cost)
     for v in range(first_miss, columns):
         floor[v] = ceiling[v] = value[v]

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.sites.residual import Arcs, flood
 from evopt.jit import kernel, lean_kernel
@@ -36,18 +34,6 @@ class Unknowns(NamedTuple):
     unknown: Bools
     column: Ints
     scratch: Ints
-
-
-@kernel
-def at_peaks(peak: Ints, load: Floats, peaks: Floats, noise: float, most: Floats) -> tuple[Ints, Floats]:
-    """`peak` with -1 where the load is below it, and `most` made infinite where it is not."""
-    reached, ceiling = np.empty(peak.shape, np.int64), np.empty(len(load))
-    for s in range(len(load)):
-        ceiling[s] = most[s]
-        for c, k in enumerate(peak[s]):
-            reached[s, c] = k if k >= 0 and load[s] >= peaks[k] - noise else -1
-            ceiling[s] = np.inf if reached[s, c] >= 0 else ceiling[s]
-    return reached, ceiling
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather
-from evopt.explicit.sites.peak_polytope import Found, optimal_prices
+from evopt.explicit.sites.peak_polytope import HIGH, LOW, Found, optimal_prices
 from evopt.explicit.sites.peak_pools import MOST, Sharing, Unknowns, form_pools, nearest_unknowns
 from evopt.explicit.sites.residual import Order
 from evopt.explicit.sites.simplex import Polytope, least_gap, minimise
@@ -88,28 +88,21 @@ def _ranges(
     count, charges, value, cost = 0, sharing.peak.shape[1], polytope.value, np.zeros(len(polytope.value))
     for p in parts:
         count += unknowns.unknown[p]
-    # Most bounds are reached at a vertex that was met on the way to another.
-    ends, vertices, none, here = np.empty((2, count)), [value[:count].copy()], np.empty(0, np.int64), bool(zero())
-    for side, sign, bounds in ((0, 1.0, polytope.low), (1, -1.0, polytope.high)):
-        for v in range(count):
-            ends[side, v], reached = bounds[v], False
-            for vertex in vertices:
-                reached |= vertex[v] == bounds[v]
-            cost[v] = sign
-            if not reached and minimise(polytope, cost):
-                ends[side, v] = value[v]
-                vertices.append(value[:count].copy())
-            cost[v] = 0.0
+    ends, vertices, none, here = np.full((2, count), np.nan), [value[:count].copy()], parts[:0], bool(zero())
+    _note_bounds(polytope, ends)
     for i in own_pairs:
         upper, lower = pairs[i, 0], pairs[i, 1]
         under = nearest_unknowns(order.cheaper, upper, unknowns, here)
         over = nearest_unknowns(order.dearer, lower, unknowns, here)
-        found.steps[i] = _gap(polytope, ends, vertices, under, found.low[upper], over, found.high[lower])
+        found.steps[i] = _gap(polytope, cost, ends, vertices, under, found.low[upper], over, found.high[lower])
     for p in parts:
-        under = nearest_unknowns(order.cheaper, p, unknowns, here)
-        over = nearest_unknowns(order.dearer, p, unknowns, here)
-        found.high[p] = -_gap(polytope, ends, vertices, none, 0.0, over, found.high[p])
-        found.low[p] = min(_gap(polytope, ends, vertices, under, found.low[p], none, 0.0), found.high[p])
+        if found.wanted[HIGH, p]:
+            over = nearest_unknowns(order.dearer, p, unknowns, here)
+            found.high[p] = -_gap(polytope, cost, ends, vertices, none, 0.0, over, found.high[p])
+    for p in parts:
+        if found.wanted[LOW, p]:
+            under = nearest_unknowns(order.cheaper, p, unknowns, here)
+            found.low[p] = min(_gap(polytope, cost, ends, vertices, under, found.low[p], none, 0.0), found.high[p])
     for i, s in enumerate(pools[: len(found.unexplained)]):
         if sharing.sums[s, MOST] == np.inf:
             p, shares, left = order.part[s], count + charges * i, 0.0
@@ -124,14 +117,40 @@ def _ranges(
 
 
 @kernel
+def _note_bounds(polytope: Polytope, ends: Floats) -> None:
+    """Most ends are bounds, which are reached at a vertex on the way to another."""
+    for v in range(ends.shape[1]):
+        if polytope.value[v] == polytope.low[v]:
+            ends[LOW, v] = polytope.low[v]
+        if polytope.value[v] == polytope.high[v]:
+            ends[HIGH, v] = polytope.high[v]
+
+
+@kernel
 def _gap(
-    polytope: Polytope, ends: Floats, vertices: list[Floats], under: Ints, floor: float, over: Ints, ceiling: float
+    polytope: Polytope,
+    cost: Floats,
+    ends: Floats,
+    vertices: list[Floats],
+    under: Ints,
+    floor: float,
+    over: Ints,
+    ceiling: float,
 ) -> float:
-    """As `least_gap`, with no linear program if the unknowns' `ends` can be reached together."""
+    """As `least_gap`, from the unknowns' own `ends` if they can be reached together. Each is NaN until needed."""
+    for side, sign, members in ((LOW, 1.0, under), (HIGH, -1.0, over)):
+        for v in members:
+            if np.isnan(ends[side, v]):
+                cost[v], ends[side, v] = sign, -sign * np.inf
+                if minimise(polytope, cost):
+                    ends[side, v] = polytope.value[v]
+                    vertices.append(polytope.value[: ends.shape[1]].copy())
+                    _note_bounds(polytope, ends)
+                cost[v] = 0.0
     for v in under:
-        floor = max(floor, ends[0, v])
+        floor = max(floor, ends[LOW, v])
     for v in over:
-        ceiling = min(ceiling, ends[1, v])
+        ceiling = min(ceiling, ends[HIGH, v])
     if len(under) + len(over) < 2 or floor - ceiling == -np.inf:
         return floor - ceiling
     for vertex in vertices:

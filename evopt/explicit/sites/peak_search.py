@@ -6,16 +6,18 @@ on until no load passes its peak. Each *stretch* of segments that no stay or per
 The figures here were tuned on real calendars. They change how long a search takes, and not where it ends.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.decomposition import Flow
 from evopt.explicit.sites.descent import aim, excess_of, minimise, move
 from evopt.explicit.sites.newton import FIELDS, Model
-from evopt.explicit.sites.site import SiteFlow
-from evopt.explicit.sites.soft_caps import Soft, Window, lay_caps, measure, open_window
+from evopt.explicit.sites.site import SiteArrays
+from evopt.explicit.sites.soft_caps import EFFORT, ROWS, Soft, Window, measure, open_window
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import inlined, kernel, lean_kernel
 
 _ROUNDING = 1e-14  # of the load
 _STEEPEST = 1e13
@@ -23,125 +25,164 @@ _MOST_SOLVES = 2_000  # of a whole stretch; the hardest real ones take 200
 
 # How far a load may at first pass its soft cap, as a part of the charging load. Nearly hard caps are quickest for a few
 # peaks. Many meet their kinks one at a time under those, and do better from gentle caps that steepen slowly.
-_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-4, 1e-2, 1e-1
-_SLOWLY, _QUICKLY = 2.5, 20.0
+_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 5e-2, 5e-2
+_SLOWLY, _QUICKLY = 2.5, 20.0  # how the caps steepen from one stage to the next
+_SETTLED = 3e-2  # of the charging load: with more excess, a guess was not good enough to steepen quickly
+_NEAR, _FAR = 0.02, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
+_JUST_BELOW = 1e-2  # of the charging load
+_SHARP = 1e6  # times the charging load: a bill's weighted prices beyond this blur the loads
 
 
-def new_soft(site: SiteFlow, kw: Floats, expected: Floats, unit: float) -> Soft:
-    """`kw` and `expected` are first guesses, which the search overwrites. `unit` is the price that counts as one kW."""
-    (peak, price, settled), costs = site.charges, site.costs
-    share, caps = np.empty((2, *peak.shape))
-    block, nodes = np.empty((2, len(site.net.load)), np.int64)
-    return Soft(
-        costs=SegmentCosts(*costs[:4], costs.buy.copy(), costs.sell.copy(), False),
-        price=price / unit,
-        settled=settled,
-        kw=kw,
-        radius=np.empty(len(price)),
-        span=np.zeros((len(price), 2), np.int64),
-        place=np.empty(len(price), np.int64),
-        peak=peak,
-        expected=expected,
-        share=share,
-        caps=caps,
-        capped=np.empty(peak.shape, dtype=bool),
-        load=np.empty(site.count),
-        block=block,
-        nodes=nodes,
-        effort=np.zeros(1, np.int64),
-    )
+class Guess(NamedTuple):
+    """Where a search starts. It overwrites `kw` and `shares`.
 
+    Attributes:
+        kw, price: By peak. Prices are counted as in `soft_caps`.
+        shares: By segment and charge.
+        wanted: By peak. A stretch is searched if this is not 0 for one of its peaks.
+        bill_weight: For a plain bill, how many loads a slot's even share of the charges counts for, and else 0.
+        warm: Whether `kw` and `shares` are good guesses.
+    """
 
-def work_for(peaks: int) -> tuple[Model, Ints]:
-    """A model and a stack of windows, for stretches of at most so many peaks."""
-    free, reach, touched = np.empty((3, peaks + 1), np.int64)
-    model = Model(free, reach, np.zeros((peaks, FIELDS)), np.empty((peaks, peaks)), touched)
-    return model, np.empty((2 * peaks + 2, 2), np.int64)
+    kw: Floats
+    shares: Floats
+    price: Floats
+    wanted: Floats
+    bill_weight: float
+    warm: bool
 
 
 @kernel
-def find_stretches(soft: Soft, arrival: Floats, departure: Floats, wanted: Floats) -> Ints:
-    """The start, stop and number of peaks of each stretch that holds a peak whose `wanted` is not 0."""
-    segments, linked = len(soft.load), soft.block  # by segment, the end of the stays that begin in it
-    for k in range(len(soft.span)):
-        soft.span[k, 0] = segments
-    for s in range(segments):
-        linked[s] = s + 1
-        for k in soft.peak[s]:
+def find_stretches(site: SiteArrays, wanted: Floats) -> tuple[Ints, Ints]:
+    """The start, stop and number of peaks of each stretch that is `wanted`, and each peak's span."""
+    peak, arrival, departure = site.charges.peak, site.vehicles.arrival, site.vehicles.departure
+    span, linked = np.zeros((len(wanted), 2), np.int64), np.arange(1, len(peak) + 1)
+    for s in range(len(peak)):
+        for k in peak[s]:
             if k >= 0:
-                soft.span[k, 0], soft.span[k, 1] = min(soft.span[k, 0], s), s + 1
-    for v in range(len(arrival)):
+                span[k, 0], span[k, 1] = span[k, 0] if span[k, 1] else s, s + 1
+    for v in range(len(arrival)):  # `linked` is the end of the stays that begin in a segment
         linked[int(arrival[v])] = max(linked[int(arrival[v])], int(np.ceil(departure[v])))
     stretches, count, start, stop, peaks, is_wanted = np.empty((len(wanted), 3), np.int64), 0, 0, 0, 0, False
-    for s in range(segments):
+    for s in range(len(peak)):
         stop = max(stop, linked[s])
-        for k in soft.peak[s]:
-            if k >= 0 and soft.span[k, 0] == s:
-                stop, peaks, is_wanted = max(stop, soft.span[k, 1]), peaks + 1, is_wanted or wanted[k] != 0.0
+        for k in peak[s]:
+            if k >= 0 and span[k, 0] == s:
+                stop, peaks, is_wanted = max(stop, span[k, 1]), peaks + 1, is_wanted or wanted[k] != 0.0
         if stop == s + 1:
             if is_wanted:
                 stretches[count, 0], stretches[count, 1], stretches[count, 2] = start, stop, peaks
                 count += 1
             start, peaks, is_wanted = stop, 0, False
-    return stretches[:count]
+    return stretches[:count], span
+
+
+@inlined
+def search_peaks(site: SiteArrays, flow: Flow, guess: Guess, lowest: bool) -> bool:
+    """Set `guess.kw`, from a flow that may be the flattest, with the `lowest` peaks.
+
+    Returns whether the flow that it leaves keeps to those peaks within rounding.
+    """
+    (stretches, span), (peak, price, settled), costs = find_stretches(site, guess.wanted), site.charges, site.costs
+    longest = 0
+    for k in range(len(stretches)):
+        longest = max(longest, stretches[k, 2])
+    soft = Soft(
+        costs=SegmentCosts(costs.size, costs.base, costs.least, costs.most, costs.buy.copy(), costs.sell.copy(), False),
+        price=guess.price,
+        settled=settled,
+        kw=guess.kw,
+        radius=np.empty(len(price)),
+        span=span,
+        place=np.empty(len(price), np.int64),
+        peak=peak,
+        expected=guess.shares,
+        share=np.empty(peak.shape),
+        caps=np.empty(peak.shape),
+        capped=np.empty(peak.shape, np.bool_),
+        block=np.empty(len(peak), np.int64),
+        nodes=np.empty(len(site.net.load), np.int64),
+        others=np.empty((len(peak), 2)),
+        rows=np.empty(len(peak), np.int64),
+        counts=np.zeros(4, np.int64),
+    )
+    whole = np.empty((3, longest + 1), np.int64)
+    model = Model(whole[0], whole[1], np.zeros((longest, FIELDS)), np.empty((longest, longest)), whole[2])
+    pending = np.empty((2 * longest + 2, 2), np.int64)
+    return _search(flow, soft, model, pending, stretches, guess.bill_weight, guess.warm, lowest)
 
 
 @lean_kernel
-def search_peaks(
-    flow: Flow, soft: Soft, model: Model, pending: Ints, stretches: Ints, bill_weight: float, warm: bool
-) -> None:
-    """Set `soft.kw` in the `stretches`, starting from the present flow. If `warm`, it and the shares are good guesses.
-
-    With a `bill_weight` the cost is a plain bill, and a slot's even share of the charges counts for so many loads.
-    """
-    costs = soft.costs
+def _search(
+    flow: Flow, soft: Soft, model: Model, pending: Ints, stretches: Ints, bill_weight: float, warm: bool, lowest: bool
+) -> bool:
+    costs, exact = soft.costs, True
     for start, stop, count in stretches:
+        if lowest and count == 1 and _is_uniform(soft, start, stop):
+            continue
         stretch, scale, top, slots, price = open_window(soft, model, flow.node_of, start, stop), 0.0, 0.0, 0.0, 0.0
+        dearest = 0.0
         for s in range(start, stop):
             load, base = flow.net.load[s] / costs.size[s], costs.base[s]
             scale, top, slots = max(scale, abs(load - base)), max(top, abs(load), abs(base)), slots + costs.size[s]
+            dearest = max(dearest, abs(costs.buy[s]), abs(costs.sell[s]))
         scale = scale or top or 1.0
         for k in model.free[:count]:
-            price, soft.radius[k] = price + soft.price[k], 0.3 * scale
+            price, soft.radius[k] = price + soft.price[k], (_NEAR if warm else _FAR) * scale
         weight, rounding = price / (slots * scale), _ROUNDING * max(top, scale)
         factor = bill_weight / weight if bill_weight else 1.0
         few = count <= (12 if warm else 3) or slots > 500 * count  # long periods are only loosely linked
         width = _ONE_PEAK if count == 1 else _GOOD_GUESS if warm else _FEW_PEAKS if few else _MANY_PEAKS
-        steep, soft.effort[0] = max(weight * factor, 1.0) / width, _MOST_SOLVES * (stop - start)
+        steep, soft.counts[EFFORT] = max(weight * factor, 1.0) / width, _MOST_SOLVES * (stop - start)
         _reweigh(soft, model, stretch, factor)
-        loose, change = 1.9 if few else 0.7, np.inf
+        for k in model.free[: count if lowest and few else 0]:
+            # A peak is mostly at its lowest. From just below that, it shows at once which slots hold it up.
+            soft.kw[k] = max(soft.kw[k] - min(soft.price[k] / steep, _JUST_BELOW * scale), soft.settled[k])
+        loose, change, excess = 1.9 if few else 0.7, np.inf, np.inf
         for stage in range(100):
+            earlier = excess
             excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose)
             # Loose minima save solves but can cycle, so they tighten once the shares stop settling.
             if (few or stage > 30) and excess * steep > 0.5 * change:
                 loose *= 0.1
             change = excess * steep
-            _expect(soft, stretch)
-            if excess <= rounding or soft.effort[0] < 0:
+            _expect(soft)
+            if excess <= rounding or soft.counts[EFFORT] < 0:
                 break
-            settling = few or not moved
+            settling = not moved or (few and (count == 1 or not warm or excess < _SETTLED * scale))
             steep = max(steep, min(steep * (_QUICKLY if settling else _SLOWLY), _STEEPEST))
             # The next minimum is predicted from this one's blocks, and those after it too if the blocks seem final.
             left = excess
             for turn in range(6):
-                lay_caps(soft, stretch, steep)
-                measure(soft, model, stretch, steep, flow.work.real, flow.work.whole)
+                measure(flow, soft, model, count, steep)
                 aim(soft, model, count)
                 move(soft, model, count, 1.0, 2 * excess)
                 if not settling or turn == 5 or left <= max(rounding, 1e-11 * scale):
                     break
-                lay_caps(soft, stretch, steep)
-                measure(soft, model, stretch, steep, flow.work.real, flow.work.whole)
-                left = excess_of(soft, stretch, steep)[0]
-                _expect(soft, stretch)
-            if excess <= max(10 * rounding, few * 1e-11 * scale):
+                measure(flow, soft, model, count, steep)
+                left = excess_of(soft, steep)[0]
+                _expect(soft)
+            if 0.1 * earlier < excess <= max(10 * rounding, few * 1e-11 * scale):
                 break
+        exact &= excess <= rounding and not (bill_weight and dearest * factor > _SHARP * scale)
         _reweigh(soft, model, stretch, 1.0 / factor)
+    return exact
+
+
+@inlined
+def _is_uniform(soft: Soft, start: int, stop: int) -> bool:
+    """With one peak and one cost in every slot, the flattest load is the best."""
+    buy, sell, peak, alike = soft.costs.buy, soft.costs.sell, soft.peak, True
+    for s in range(start, stop):
+        alike &= (buy[s] == buy[start]) & (sell[s] == sell[start])
+        for c in range(peak.shape[1]):
+            alike &= peak[s, c] == peak[start, c]
+    return alike
 
 
 @lean_kernel
-def _expect(soft: Soft, window: Window) -> None:
-    for s in range(window.start, window.stop):
+def _expect(soft: Soft) -> None:
+    for s in soft.rows[: soft.counts[ROWS]]:
         for c in range(soft.peak.shape[1]):
             soft.expected[s, c] = max(soft.share[s, c], 0.0)
 

@@ -4,87 +4,46 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evopt.arrays import Bools, Floats, Ints
+from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.peak_polytope import Found
-from evopt.explicit.sites.peak_pools import Sharing, at_peaks
-from evopt.explicit.sites.peak_prices import share_charges
+from evopt.explicit.sites.peak_pools import Sharing
+from evopt.explicit.sites.price_ranges import CEILING, LAST, LEAST, MOST, NEXT, OPTIMAL, price_ranges
 from evopt.explicit.sites.residual import price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
-from evopt.problem.costs import QuadraticCurve
+from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import EXPORT, IMPORT, reverse_name
 from evopt.problem.peaks import Peaks, dual_names
-
-_OPTIMAL = 1e-10  # of the largest price
 
 
 class SitePrices:
     """Of the site's present flow, in currency per kWh. Limit prices and the duals of limits are per kW.
 
-    What is by slot holds only if the site has merged no slots, as one slot alone can bear more of a charge than a run.
+    What is by slot holds only if the site was built for it.
 
     Attributes:
+        ranges: The low and the high end of each session's price.
         missed: By peak, how far its slots' shares must fall short of its charge, beyond rounding.
         proven: Whether all that is 0, so that the peaks are optimal.
     """
 
     def __init__(self, site: SiteFlow) -> None:
-        self._site, self._hours = site, site.task.slot_hours
-        load, curve, charges, noise = site.load, site.curve, site.charges, site.noise
-        self.order = order = price_order(site.net, len(site.size), noise)
-        self._part, self._own_part = order.part, order.part[: site.count]
-        # By segment, what its last kWh cost and its next would, and the same but infinite where a limit stops it.
-        if isinstance(curve, QuadraticCurve) and curve.sell is not None:
-            self._last = 2 * curve.a * load + np.where(load > noise, curve.b, curve.sell)
-            self._next = 2 * curve.a * load + np.where(load >= -noise, curve.b, curve.sell)
-        else:
-            self._last = self._next = curve.slope(load)
-        self._least, self._most = self._last, self._next
-        if EXPORT in site.limits:
-            self._least = np.where(load <= site.costs.least + noise, -np.inf, self._last)
-        if IMPORT in site.limits:
-            self._most = np.where(load >= site.costs.most - noise, np.inf, self._next)
-        self._found: Found | None = None
-        self._ceiling, self.missed = self._most, np.zeros(len(charges.price))
-        if len(site.peaks):
-            peak, self._ceiling = at_peaks(charges.peak, load, site.peaks, noise, self._most)
-        self._low, self._high = price_bounds(order, self._own_part, self._least, self._ceiling)
-        if len(site.peaks):
-            self._share(peak, site.peaks > charges.settled + noise)
-        self.proven = not np.count_nonzero(self.missed)
-
-    def _share(self, peak: Ints, rising: Bools) -> None:
-        site, count, price = self._site, self._site.count, self._site.charges.price
-        self._sharing = Sharing(peak, np.empty(count, np.int64), np.zeros((count, 3)), price.copy(), rising)
-        pairs = np.empty((0, 2), np.int64)
-        if site.group_nodes and not site.merged:
-            pairs = self._part[site.net.node[site.net.pointer[len(site.size)] :]].reshape(-1, 2)
-            pairs = np.concatenate([pairs, pairs[:, ::-1]])
-        parts, pools = len(self._low), 0 if site.merged else count
-        unknown = np.full(parts + pools + len(pairs), np.nan)
-        self._found = found = Found(
-            low=self._low,
-            high=self._high,
-            missed=self.missed,
-            shares=np.zeros(peak.shape),
-            price=unknown[:parts],
-            unexplained=unknown[parts : parts + pools],
-            steps=unknown[parts + pools :],
+        self._site, self._hours, self._noise, curve = site, site.task.slot_hours, site.noise, site.curve
+        a, tariff = (curve.a, site.tariff) if isinstance(curve, QuadraticCurve) else (0.0, _slopes(curve, site.load))
+        peaks = site.peaks if len(site.peaks) else None
+        self._part, self._own, (self._low, self._high), self.ranges, self.in_order, proof = price_ranges(
+            site.arrays, a, tariff, site.noise, site.class_of, peaks, site.has_slot_prices
         )
-        share_charges(self.order, self._sharing, site.length, self._least, self._most, pairs, found)
-        self.missed *= np.abs(self.missed) > _OPTIMAL * price
-        if np.count_nonzero(self.missed):
-            self.missed *= np.abs(self.missed) > _OPTIMAL * np.abs(self._last[peak.max(axis=1) >= 0]).max(initial=0.0)
+        self._own_part, self.proven, self._found = self._part[: site.count], proof is None or proof[0], None
+        if proof is not None:
+            self._sharing, self._found = Sharing(*proof[1]), Found(*proof[2])
+            self.missed = self._found.missed
 
     def no_peak_could_rise(self) -> bool:
         """Whether every higher peak would cost more, and none just as much."""
-        return self.proven and bool((self._sharing.left > _OPTIMAL * self._site.charges.price).all())
-
-    def ranges(self) -> tuple[Floats, Floats]:
-        parts = self._session_parts()
-        return self._low[parts], self._high[parts]
+        return self.proven and not np.count_nonzero(self._sharing.left <= OPTIMAL * self._site.charges.price)
 
     def by_slot(self, idle: Floats) -> Floats:
-        site, parts = self._site, self._group_parts(self._site.real_group)
+        site, parts = self._site, self._group_parts(self._site.real_group)[self._site.shown]
         low = self._low[parts]
         prices = np.where(low > -np.inf, low, self._high[parts])
         if site.real_group and (holder := site.tree.parent[site.real_group - 1]):
@@ -95,22 +54,22 @@ class SitePrices:
     def _load_dual(self, price: Floats) -> Floats:
         """With a forecast an export limit is a feeder of the real vehicles. Feeders above it do not bind base load."""
         if not (group := self._site.real_group):
-            return price[self._own_part]
+            return np.asarray(price[self._own_part])
         above = price[self._group_parts(self._site.tree.parent[group - 1])] - price[self._own_part]
         return np.asarray(price[self._group_parts(group)] - above)
 
     def limit_prices(self) -> dict[str, Floats]:
         site, found, parts = self._site, self._found, self._own_part
         prices = {name: np.zeros(site.count) for name in site.limits}
-        if IMPORT in prices and len(full := np.flatnonzero(self._most == np.inf)):
+        if IMPORT in prices and len(full := np.flatnonzero(self._own[MOST] == np.inf)):
             least = self._low[parts[full]]
             if found is not None:
                 pool = self._sharing.pool[full]
                 least = np.where(pool >= 0, found.unexplained[pool], least)
-            prices[IMPORT][full] = least - self._next[full]
+            prices[IMPORT][full] = least - self._own[NEXT, full]
         if EXPORT in prices:
-            full = np.flatnonzero(self._least == -np.inf)
-            prices[EXPORT][full] = self._last[full] - self._high[parts[full]]
+            full = np.flatnonzero(self._own[LEAST] == -np.inf)
+            prices[EXPORT][full] = self._own[LAST, full] - self._high[parts[full]]
         for g, branch in enumerate(site.tree.branches):
             own, parent = site.node_of[g + 1], site.node_of[site.tree.parent[g]]
             limited = np.flatnonzero(own != parent)
@@ -121,7 +80,7 @@ class SitePrices:
                     if found is not None:
                         steps = np.fmax(steps, found.steps[side * site.group_nodes + own - site.count])
                     prices[name][limited] = np.maximum(prices[name][limited], steps)
-        return {name: site.by_slot(self._hours * np.maximum(price, 0.0)) for name, price in prices.items()}
+        return {name: site.by_slot(self._hours * np.maximum(price[site.shown], 0.0)) for name, price in prices.items()}
 
     def duals(self, idle: Floats, charges: Sequence[Peaks]) -> dict[str, Floats]:
         """One optimal choice, under the names and signs of the solver route."""
@@ -132,9 +91,9 @@ class SitePrices:
             duals |= {dual_names(c + 1)[0]: hours * shares[:, c] for c in range(len(charges))}
             rest = rest - shares.sum(axis=1)
         if IMPORT in duals:
-            duals[IMPORT] = hours * np.maximum(rest - self._next, 0.0) * (self._most == np.inf)
+            duals[IMPORT] = hours * np.maximum(rest - self._own[NEXT], 0.0) * (self._own[MOST] == np.inf)
         if EXPORT in duals:
-            duals[EXPORT] = hours * np.maximum(self._last - rest, 0.0) * (self._least == -np.inf)
+            duals[EXPORT] = hours * np.maximum(self._own[LAST] - rest, 0.0) * (self._own[LEAST] == -np.inf)
         for g, branch in enumerate(site.tree.branches):
             step = hours * (price[self._group_parts(g + 1)] - price[self._group_parts(site.tree.parent[g])])
             if branch.upper:
@@ -155,8 +114,9 @@ class SitePrices:
         if self._found is not None and len(parts := np.flatnonzero(np.isfinite(self._found.price))):
             chosen = self._found.price[parts]
             sources = np.append(self._own_part, parts)
-            low, high = price_bounds(
-                self.order, sources, np.append(self._least, chosen), np.append(self._ceiling, chosen)
+            order = price_order(self._site.net, len(self._site.size), self._noise)
+            low, high, _ = price_bounds(
+                order, sources, np.append(self._own[LEAST], chosen), np.append(self._own[CEILING], chosen)
             )
         both = np.append(low, high)
         finite = both[np.isfinite(both)]
@@ -165,14 +125,14 @@ class SitePrices:
     def _shares(self, price: Floats, found: Found) -> Floats:
         """By segment and charge. A slot bears what it must of its pool's shares, and the rest as it can take it."""
         at_peak, length, pool = self._sharing.peak >= 0, self._site.length, self._sharing.pool
-        shares, rows = np.maximum(price - self._most, 0.0)[:, None] * at_peak, np.flatnonzero(pool >= 0)
+        shares, rows = np.maximum(price - self._own[MOST], 0.0)[:, None] * at_peak, np.flatnonzero(pool >= 0)
         pool, length, least = pool[rows], length[rows], shares[rows].max(axis=1)
         total = found.shares[pool].sum(axis=1)
-        room = np.clip(price[rows] - self._least[rows] - least, 0.0, total)
+        room = np.clip(price[rows] - self._own[LEAST, rows] - least, 0.0, total)
         rest, all_room = total - np.bincount(pool, length * least)[pool], np.bincount(pool, length * room)[pool]
         borne = least + room * np.clip(rest / np.where(all_room > 0, all_room, 1.0), 0.0, 1.0)
         shares[rows] = found.shares[pool] * (borne / np.where(total > 0, total, 1.0))[:, None]
-        return shares
+        return np.asarray(shares)
 
     def _battery_duals(self, price: Floats) -> dict[str, Floats]:
         site, net = self._site, self._site.net
@@ -190,7 +150,11 @@ class SitePrices:
         }
 
     def _session_parts(self) -> Ints:
-        return self._part[len(self._site.net.load) + self._site.class_of]
+        return np.asarray(self._part[len(self._site.net.load) + self._site.class_of])
 
     def _group_parts(self, group: int) -> Ints:
         return np.asarray(self._part[self._site.node_of[group]])
+
+
+def _slopes(curve: Curve, load: Floats) -> Floats:
+    return np.array([curve.slope(load)] * 2)

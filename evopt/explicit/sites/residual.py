@@ -31,7 +31,7 @@ class Order(NamedTuple):
 
 
 @kernel
-def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> tuple[Ints, Ints]:
+def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> Arcs:
     pointer, others = np.zeros(parts + 2, np.int64), np.zeros(count, np.int64)
     for arc in range(count):
         pointer[tails[arc] + 2] += 1
@@ -40,17 +40,12 @@ def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> tuple[Ints, Ints]
     for arc in range(count):
         others[pointer[tails[arc] + 1]] = heads[arc]
         pointer[tails[arc] + 1] += 1
-    return pointer[: parts + 1], others
-
-
-def price_order(net: Network, vehicles: int, noise: float) -> Order:
-    """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
-    part, dearer, cheaper = _price_order(net, vehicles, noise)
-    return Order(part, Arcs(*dearer), Arcs(*cheaper))
+    return Arcs(pointer[: parts + 1], others)
 
 
 @kernel
-def _price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, tuple[Ints, Ints], tuple[Ints, Ints]]:
+def price_order(net: Network, vehicles: int, noise: float) -> Order:
+    """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
     nodes, carriers = len(net.load), len(net.stores)
     part, dusts = np.zeros(nodes + carriers + len(above), np.int64), np.zeros(carriers)
@@ -95,7 +90,7 @@ def _price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, tuple
             if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
                 tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
                 count += 1
-    return part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts)
+    return Order(part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts))
 
 
 @lean_kernel
@@ -138,15 +133,17 @@ def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
 
 
 @kernel
-def price_bounds(order: Order, sources: Ints, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+def price_bounds(order: Order, sources: Ints, least: Floats, most: Floats) -> tuple[Floats, Floats, bool]:
     """By part, the dearest last kWh that can be undone from it, and the cheapest next one that it can reach.
 
-    The price of each part in `sources` lies between `least` and `most`.
+    The price of each part in `sources` lies between `least` and `most`. Also returns whether no bounds crossed.
     """
     negated = np.empty(len(least))
     for k in range(len(least)):
         negated[k] = -least[k]
     low, high = least_met(order.dearer, sources, negated), least_met(order.cheaper, sources, most)
+    in_order = True
     for p in range(len(low)):
+        in_order &= -low[p] <= high[p]
         low[p] = min(-low[p], high[p])  # rounding can put two slots of one price in the wrong order
-    return low, high
+    return low, high, in_order

@@ -4,16 +4,33 @@ A slot in which nobody is plugged in has nothing to decide. Consecutive slots wi
 get the same load, since the optimal load is unique, so one node can stand for them all.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.jit import index, kernel, lean_kernel
-from evopt.problem.peaks import Peaks
-from evopt.problem.task import Task
+
+_PLUGGED_IN, _WANTED, _BEGINS = range(3)
+
+
+class Calendar(NamedTuple):
+    """A task's data by slot, from slot `now`.
+
+    Attributes:
+        constants, varying: Prices and limits. Each NaN among the constants stands for the next row of `varying`.
+        starts, settled: By peak, as in `Peaks`, for one charge after another.
+        price, counted: By charge. The price is per kWh of one slot.
+    """
+
+    now: int
+    base: Floats
+    constants: Floats
+    varying: Floats
+    starts: Ints
+    settled: Floats
+    price: Floats
+    counted: Bools
 
 
 class Charges(NamedTuple):
@@ -24,125 +41,108 @@ class Charges(NamedTuple):
     settled: Floats
 
 
-class Segments(NamedTuple):
-    """Segment s is `size[s]` slots from `first[s]`. The vehicles' `arrival` and `departure` count in segments."""
+@kernel
+def find_segments(
+    calendar: Calendar, arrival: Floats, departure: Floats, floor: Floats, kept: Bools, by_slot: bool
+) -> tuple[Ints, Ints, Floats, Floats, Charges]:
+    """Each segment's first slot, its leader and its size, the vehicles' times counted in segments, and the charges.
 
-    first: Ints
-    size: Floats
-    arrival: Floats
-    departure: Floats
-    charges: Charges
-
-
-def segments_of(
-    task: Task, charges: Sequence[Peaks], profiles: Sequence[Any] | None, kept: Bools | None = None
-) -> Segments:
-    """Of the plugged-in slots and those `kept`. They merge where all `profiles` and the charges stay the same.
-
-    Without `profiles` none merge, and the idle slots that can bear a charge are kept too, so each slot can be priced.
+    One slot alone can bear more of a charge than a run. So for prices `by_slot`, the first slot of each run is a
+    segment by itself, and leads the rest. Slots stay apart under a battery with a `floor`, where their order counts.
+    Idle slots that can bear a charge then have segments too, as do those `kept`.
     """
-    stays, count, apart = (task.start, task.fleet.arrival, task.fleet.departure), task.stop - task.start, not profiles
-    plugged_in, begins = np.zeros(count, dtype=bool), np.zeros(count + 1, dtype=bool)
-    _mark_stays(*stays, plugged_in, begins)
-    wanted = plugged_in.copy() if kept is None else plugged_in | kept
-    floors = [peaks.settled.copy() for peaks in charges]
-    for peaks, floor in zip(charges, floors, strict=True):
-        _mark_periods(wanted, begins, plugged_in, task.base, peaks.counted, peaks.starts, floor, apart)
-    (slots,) = wanted.nonzero()
-    for profile in [*profiles, *[peaks.counted for peaks in charges]] if profiles else ():
-        if isinstance(profile, np.ndarray) and profile.strides != (0,):
-            _mark_changes(profile, slots, begins)
-    first, size, arrival, departure = _merged(*stays, slots, begins, apart)
-    settled = np.concatenate(floors) if floors else np.empty(0)
-    numbered, done = Charges(np.empty((len(first), len(charges)), np.int64), np.empty(len(settled)), settled), 0
-    for c, peaks in enumerate(charges):
-        _number_peaks(first, peaks.starts, peaks.counted, done, c, numbered.peak)
-        numbered.price[done:], done = peaks.price_per_kw / task.slot_hours, done + len(peaks.starts)
-    return Segments(first, size, arrival, departure, numbered)
+    now, base, _, varying, starts, _, _, counted = calendar
+    marks, settled = np.zeros((3, (len(base) // 8 + 1) * 8), np.bool_), calendar.settled.copy()
+    wanted, begins, count, follows = marks[_WANTED], marks[_BEGINS], 0, False
+    for slot in range(len(kept)):
+        wanted[slot] = kept[slot]
+    _mark_stays(now, arrival, departure, floor, by_slot, marks)
+    _mark_periods(calendar, by_slot, marks, settled)
+    slots = _marked(wanted)
+    for k in range(len(slots)):
+        here, before = index(slots[k]), index(slots[max(k - 1, 0)])
+        begins[here] |= (here != before + index(1)) | (base[here] != base[before])
+    for row in range(len(varying)):
+        for k in range(1, len(slots)):
+            begins[index(slots[k])] |= varying[row, index(slots[k])] != varying[row, index(slots[k - 1])]
+    for row in range(len(counted)):
+        for k in range(1, len(slots)):
+            begins[index(slots[k])] |= counted[row, index(slots[k])] != counted[row, index(slots[k - 1])]
+    first, leader, size = np.empty(len(slots), np.int64), np.empty(len(slots), np.int64), np.empty(len(slots))
+    segment_of, opened = np.empty(len(base), np.int32), 0
+    for k in range(len(slots)):
+        new = begins[index(slots[k])]
+        if new or follows:
+            first[count], leader[count], opened = slots[k], count if new else count - 1, k
+            count += 1
+        size[index(count - 1)], segment_of[index(slots[k])], follows = k + 1 - opened, count - 1, new and by_slot
+    times = np.empty((2, len(arrival)))
+    for v in range(len(arrival)):
+        came, left = max(arrival[v] - now, 0.0), departure[v] - now
+        times[0, v] = came - (int(came) - segment_of[int(came)])
+        times[1, v] = left - (int(np.ceil(left)) - 1 - segment_of[int(np.ceil(left)) - 1])
+
+    peak, price, c, s = np.empty((count, len(counted)), np.int64), np.empty(len(starts)), -1, 0
+    for k in range(len(starts)):
+        if not starts[k]:
+            c, s = c + 1, 0
+        price[k], stop = calendar.price[c], _end_of(starts, k, len(base))
+        while s < count and first[s] < stop:
+            peak[s, c] = k if counted[c, first[s]] else -1
+            s += 1
+    return first[:count], leader[:count], size[:count], times, Charges(peak, price, settled)
+
+
+@kernel
+def _marked(marks: Bools) -> Ints:
+    """As `np.flatnonzero`, passing over eight idle slots at a time."""
+    slots, count = np.empty(len(marks), np.int64), 0
+    for word, eight in enumerate(marks.view(np.int64)):
+        for slot in range(8 * word, 8 * word + 8 * (eight != 0)):
+            slots[index(count)] = slot
+            count += marks[index(slot)]
+    return slots[:count]
 
 
 @lean_kernel
-def _mark_stays(now: int, arrival: Floats, departure: Floats, plugged_in: Bools, begins: Bools) -> None:
+def _end_of(starts: Ints, peak: int, slots: int) -> int:
+    return int(starts[peak + 1]) if peak + 1 < len(starts) and starts[peak + 1] else slots
+
+
+@lean_kernel
+def _mark_stays(now: int, arrival: Floats, departure: Floats, floor: Floats, by_slot: bool, marks: Bools) -> None:
     """A segment begins wherever a vehicle comes or goes, and a partly used slot is one by itself."""
+    begins = marks[_BEGINS]
     for v in range(len(arrival)):
         came, left = max(arrival[v] - now, 0.0), departure[v] - now
         first, stop = int(came), int(np.ceil(left))
         begins[first] = begins[int(np.ceil(came))] = begins[int(left)] = begins[stop] = True
-        for k in range(stop - first):
-            plugged_in[index(first + k)] = True
+        for row in range(3 if by_slot and floor[v] > -np.inf else 2):
+            for k in range(stop - first):
+                marks[row, index(first + k)] = True
 
 
 @lean_kernel
-def _mark_periods(
-    wanted: Bools,
-    begins: Bools,
-    plugged_in: Bools,
-    base: Floats,
-    counted: Bools,
-    starts: Ints,
-    floor: Floats,
-    keep: bool,
-) -> None:
+def _mark_periods(calendar: Calendar, keep: bool, marks: Bools, floor: Floats) -> None:
     """A period's highest idle slot raises the `floor` under its peak, unless the slot is to be kept.
 
     If it is, so is the runner-up, which shows whether the highest alone pays for the peak.
     """
-    for period in range(len(starts)):
-        highest = second = floor[period]
+    base, starts, charge = calendar.base, calendar.starts, -1
+    for k in range(len(starts)):
+        charge += not starts[k]
+        highest = second = floor[k]
         winner = runner_up = -1
-        for slot in range(starts[period], starts[period + 1] if period + 1 < len(starts) else len(base)):
-            if base[index(slot)] > second and counted[slot] and not plugged_in[slot]:
+        for slot in range(starts[k], _end_of(starts, k, len(base))):
+            if base[index(slot)] > second and calendar.counted[charge, slot] and not marks[_PLUGGED_IN, slot]:
                 if base[slot] > highest:
                     highest, second, winner, runner_up = base[slot], highest, slot, winner
                 else:
                     second, runner_up = base[slot], slot
-        begins[starts[period]], floor[period] = True, floor[period] if keep else highest
+        marks[_BEGINS, starts[k]], floor[k] = True, floor[k] if keep else highest
         for slot in (winner, runner_up):
             if keep and slot >= 0:
-                wanted[slot] = True
-
-
-@lean_kernel
-def _number_peaks(first: Ints, starts: Ints, counted: Bools, earlier: int, charge: int, peak: Ints) -> None:
-    period = 0
-    for s, slot in enumerate(first):
-        while period + 1 < len(starts) and starts[period + 1] <= slot:
-            period += 1
-        peak[s, charge] = earlier + period if counted[slot] else -1
-
-
-@lean_kernel
-def _mark_changes(profile: NDArray[Any], slots: Ints, begins: Bools) -> None:
-    for k in range(1, len(slots)):
-        begins[index(slots[k])] |= profile[index(slots[k])] != profile[index(slots[k - 1])]
-
-
-@kernel
-def _merged(
-    now: int, arrival: Floats, departure: Floats, slots: Ints, begins: Bools, apart: bool
-) -> tuple[Ints, Floats, Floats, Floats]:
-    first, size, count = np.empty(len(slots), np.int64), np.zeros(len(slots)), 0
-    for k in range(len(slots)):
-        if apart or not k or begins[slots[k]] or slots[k - 1] != slots[k] - 1:
-            first[count] = slots[k]
-            count += 1
-        size[count - 1] += 1.0
-    times = np.empty((2, len(arrival)))
-    for v in range(len(arrival)):
-        came, left = max(arrival[v] - now, 0.0), departure[v] - now
-        times[0, v] = came - _slots_skipped(first, count, int(came))
-        times[1, v] = left - _slots_skipped(first, count, int(np.ceil(left)) - 1)
-    return first[:count], size[:count], times[0], times[1]
-
-
-@lean_kernel
-def _slots_skipped(first: Ints, count: int, slot: int) -> int:
-    """How far a slot's number is ahead of its segment's."""
-    segment = 0
-    while count > 1:
-        half = count // 2
-        segment, count = segment + half * (first[index(segment + half)] <= slot), count - half
-    return slot - segment
+                marks[_WANTED, slot] = True
 
 
 @lean_kernel

@@ -1,43 +1,60 @@
-"""One task as a network that can be solved again and again under different caps on its peaks."""
+"""One task as a network of segments."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import NeedsSolver
-from evopt.explicit.planning import count_entries
 from evopt.explicit.sites import network, tiers
-from evopt.explicit.sites.decomposition import Flow, new_flow, optimise
 from evopt.explicit.sites.feeders import tree_of
-from evopt.explicit.sites.first_flow import charge_greedily
 from evopt.explicit.sites.network import Network, Vehicles, add_up
-from evopt.explicit.sites.segments import Charges, segments_of, spread
-from evopt.explicit.sites.tiers import SegmentCosts, set_tiers
+from evopt.explicit.sites.segments import Calendar, Charges, find_segments, spread
+from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.explicit.sites.twins import merge_twins
-from evopt.jit import LENGTHY, interruptibly, kernel, lean_kernel, zero
+from evopt.jit import kernel, lean_kernel
 from evopt.problem.batteries import Batteries
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import EXPORT, IMPORT, Limit
 from evopt.problem.peaks import Peaks
 from evopt.problem.task import PROMISED, Task
 
-Result = TypeVar("Result")
-
 _NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place
-_NONE = np.empty(0)
+_BUY, _SELL, _EXPORT, _IMPORT, _FEEDERS = range(5)  # the order of a `Calendar`'s prices and limits
+_NO_CHARGES = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, 0), dtype=bool)
+_NO_SLOTS = np.empty(0, dtype=bool)
+
+
+class SiteArrays(NamedTuple):
+    """What the kernels need to solve and price a site.
+
+    Attributes:
+        node_of: By group and segment.
+        ranks: By class, the price at which it would go without energy.
+        load, peaks: The kW in each segment, and the peaks that they reach.
+    """
+
+    net: Network
+    vehicles: Vehicles
+    costs: SegmentCosts
+    charges: Charges
+    node_of: Ints
+    ranks: Floats
+    load: Floats
+    peaks: Floats
 
 
 class SiteFlow:
-    """Holds a flow that `solve` makes optimal. Identical vehicles are one class, and share its power equally.
-
-    Its arrays are by segment. Unless it may `merge` slots, each segment is one slot.
+    """Identical vehicles are one class, and share its power equally. Prices `by_slot` take some more segments.
 
     Attributes:
-        load, peaks: The kW in each segment, and the peaks that they reach.
-        noise: How far rounding may have moved them.
+        first, shown, length: By segment, its first slot, the segment whose prices its slots have, and its slots.
+        tariff: The prices to buy and to sell, by segment.
+        size, leader: By class, its number of sessions and one of them.
+        noise: How far rounding may have moved the loads.
         unplaced: The most that a feeder fails to carry.
+        short: Whether the limits have made vehicles go without energy.
     """
 
     def __init__(
@@ -48,84 +65,49 @@ class SiteFlow:
         batteries: Batteries,
         charges: Sequence[Peaks] = (),
         *,
-        merge: bool,
+        by_slot: bool,
     ) -> None:
-        fleet, base, hours = task.fleet, task.base, task.slot_hours
-        self.task, self.limits, self.merged = task, limits, merge
-        if merge:
-            prices = [curve.b, curve.sell] if isinstance(curve, QuadraticCurve) else []
-            segments = segments_of(task, charges, [base, *prices, *[limit.kw for limit in limits.values()]])
-        else:  # a load that cannot fall is priced by its next kWh, which takes a node
-            segments = segments_of(task, charges, None, base <= -limits[EXPORT].kw if EXPORT in limits else None)
-        self.first, self.length, self.count = first, length, count = segments.first, segments.size, len(segments.first)
-        self.curve, self.charges = _at(curve, first), segments.charges
-        self.tree = tree = tree_of(task, limits, batteries.discharge_kw, first)
-        self.real_group = tree.group_limited_by(EXPORT)
-        open_ = np.full(count, np.inf)
-        most = limits[IMPORT].kw[first] if IMPORT in limits else open_
-        least = -(limits[EXPORT].kw[first] if EXPORT in limits and not self.real_group else open_)
-        self.costs = SegmentCosts(length, base[first], least, most, *_tariffs(self.curve, count), curve.is_linear)
-
-        self._precedence = fleet.precedence()
-        own = segments.arrival, segments.departure, fleet.need, fleet.max_kw
-        fields, self.size, self.leader, self.class_of = merge_twins(
+        self.task, self.curve, self.limits, self.has_slot_prices = task, curve, limits, by_slot
+        self.noise, self.unplaced, self.short = 0.0, 0.0, False
+        fleet, base = task.fleet, task.base
+        self.tree = tree = tree_of(task, limits, batteries.discharge_kw)
+        self.real_group = tree.group_limited_by(EXPORT) if EXPORT in limits else 0
+        a, buy, sell = (curve.a, curve.b, curve.sell) if isinstance(curve, QuadraticCurve) else (0.5, 0.0, None)
+        export = limits[EXPORT].kw if EXPORT in limits and not self.real_group else None
+        profiles = [buy, sell, export, limits[IMPORT].kw if IMPORT in limits else None]
+        profiles += [branch.out_kw for branch in tree.branches] + [branch.in_kw for branch in tree.branches]
+        own = fleet.arrival, fleet.departure, fleet.need, fleet.max_kw
+        net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = _build(
+            _calendar(task, profiles, charges),
+            a,
+            task.slot_hours,
             (*own, batteries.discharge_kw, batteries.floor_kwh, batteries.ceiling_kwh),
-            tree.group,
-            self._precedence,
-            hours,
+            (tree.group, tree.parent, fleet.precedence(), fleet.rank),
+            # A load that cannot fall is priced by its next kWh, which takes a node.
+            base <= -limits[EXPORT].kw if by_slot and EXPORT in limits else _NO_SLOTS,
+            by_slot,
+            task.disrupted,
         )
-        self.vehicles = Vehicles(*fields)
-        wiring = tree.group[self.leader], tree.parent, tree.least, tree.most
-        self.node_of = network.group_nodes(self.vehicles, *wiring)
-        self.net = Network(*network.new_network(self.vehicles, length, self.node_of, *wiring))
-        self.group_nodes = len(self.net.load) - count - len(self.size)
-        if (
-            curve.is_linear
-            and batteries.discharge_kw.max(initial=0.0) == np.inf
-            and np.isinf(self.net.low[: self.net.pointer[len(self.size)]]).any()
-        ):
+        self.arrays = SiteArrays(Network(*net), Vehicles(*vehicles), SegmentCosts(*costs), Charges(*peaks), *rest)
+        self.net, self.vehicles, self.costs, self.charges, self.node_of, _, self.load, self.peaks = self.arrays
+        self.first, self.shown = by_segment
+        self.size, self.leader, self.class_of = by_class
+        self.length, self.count = self.costs.size, len(self.first)
+        self.group_nodes = len(self.net.load) - self.count - len(self.size)
+        if not a and _has_endless_discharge(self.net, len(self.size)):
             raise NeedsSolver("a plain bill with a vehicle whose charging, discharging and battery are all unlimited")
-        self.load, self.peaks, self._ranks = np.empty(count), np.empty(len(self.charges.price)), _NONE
-
-    def start(self, heed_tariff: bool) -> None:
-        charge_greedily(self.net, self.vehicles, self.costs, heed_tariff)
-        self._prepare()
-
-    def _prepare(self) -> None:
-        self.flow = new_flow(self.net, self.node_of, self.charges.peak.shape[1], self._ranks, self.vehicles.need)
 
     def adopt(self, power: Floats, noise: float) -> "SiteFlow":
-        """Take the sessions' `power` as the flow, where no slots are merged."""
-        network.copy_from_rows(self.net, self.leader, self.size, self.task.pointer, power)
+        """Take the sessions' `power` as the flow."""
+        arrays = self.length, self.vehicles.arrival, self.leader, self.size
+        network.copy_from_rows(self.net, *arrays, self.task.pointer, power)
         network.complete(self.net, self.vehicles, self.costs)
-        _read(self.net, self.costs, self.charges, self.vehicles.need, self.load, self.peaks)
+        read_loads(self.arrays)
         self.noise = noise
         return self
 
-    def solve(self, peaks: Floats) -> None:
-        """Limits come first, then needs, then staying under `peaks`, then cost."""
-        self.noise, self.unplaced, passed = self.run(
-            _solve, self.flow, self.costs, self.charges, peaks, self.vehicles.need, self.load, self.peaks
-        )
-        if passed > self.noise and len(self.size) and not len(self._ranks):
-            self._let_vehicles_go_without()
-            self.solve(peaks)
-
-    def run(self, function: Callable[..., Result], *arguments: Any, solves: int = 1) -> Result:
-        return interruptibly(function, *arguments, lengthy=solves * len(self.net.node) > LENGTHY)
-
-    def _let_vehicles_go_without(self) -> None:
-        fleet, net = self.task.fleet, self.net
-        firm = (fleet.rank[self.leader] == PROMISED) & (not self.task.disrupted)
-        yielding = tiers.GOING_WITHOUT + tiers.PRECEDENCE * self._precedence[self.leader]
-        self._ranks = np.where(firm, tiers.BREAKING_A_PROMISE, yielding)
-        net.high[net.pointer[1 : len(firm) + 1] - 1] = np.maximum(self.vehicles.need, 0.0)
-        self._prepare()
-
-    def missing_kwh(self) -> Floats | None:
-        """By session, with rounding taken as none. None if every need was met outright."""
-        if not len(self._ranks):
-            return None
+    def missing_kwh(self) -> Floats:
+        """By session, with rounding taken as none."""
         missing, need = self.net.load[self.count + self.group_nodes :], self.vehicles.need
         share = np.divide(
             missing,
@@ -137,9 +119,8 @@ class SiteFlow:
         return np.asarray(share[self.class_of] * self.task.fleet.need)
 
     def power(self) -> Floats:
-        fleet = self.task.fleet
-        power = np.empty(count_entries(self.task.start, fleet.arrival, fleet.departure))
-        network.copy_to_rows(self.net, self.length, self.vehicles.arrival, self.class_of, self.size, power)
+        power, net = np.empty(self._entries), self.net
+        network.copy_to_rows(net.pointer, net.flow, self.length, self.vehicles.arrival, self.class_of, self.size, power)
         return power
 
     def by_slot(self, by_segment: Floats, elsewhere: Floats | None = None) -> Floats:
@@ -149,58 +130,101 @@ class SiteFlow:
         return values
 
 
+def _calendar(task: Task, profiles: list[Floats | float | None], charges: Sequence[Peaks]) -> Calendar:
+    """A profile that is None is infinite."""
+    base, constants, varying = task.base, [], []
+    for profile in profiles:
+        if not isinstance(profile, np.ndarray):
+            constants.append(np.inf if profile is None else profile)
+        elif profile.strides == (0,):
+            constants.append(profile.item(0))
+        else:
+            constants.append(np.nan)
+            varying.append(profile)
+    periods = _NO_CHARGES
+    if charges:
+        periods = (
+            np.concatenate([peaks.starts for peaks in charges]),
+            np.concatenate([peaks.settled for peaks in charges]),
+            np.array([peaks.price_per_kw / task.slot_hours for peaks in charges]),
+            np.array([peaks.counted for peaks in charges]),
+        )
+    return Calendar(task.start, base, np.array(constants), np.array(varying).reshape(-1, len(base)), *periods)
+
+
 @kernel
-def _solve(
-    flow: Flow, costs: SegmentCosts, charges: Charges, under: Floats, need: Floats, load: Floats, peaks: Floats
-) -> tuple[float, float, float]:
-    peak = charges.peak
-    caps, nodes = np.empty(peak.shape), np.empty((2, len(flow.tiers.start)), np.int64)
-    for s in range(len(peak)):
-        for c in range(peak.shape[1]):
-            caps[s, c] = under[peak[s, c]] if peak[s, c] >= 0 else np.inf
-    for n in range(nodes.shape[1]):
-        nodes[0, n] = n
-    set_tiers(flow.tiers, costs, zero(), len(peak), caps, np.inf)
-    optimise(flow, costs, nodes[0], nodes[1])
-    return _read(flow.net, costs, charges, need, load, peaks)
+def _build(
+    calendar: Calendar,
+    a: float,
+    slot_hours: float,
+    own: tuple[Floats, ...],
+    numbers: tuple[Ints, Ints, Ints, Ints],
+    kept: Bools,
+    by_slot: bool,
+    disrupted: bool,
+) -> tuple[Any, ...]:
+    """`own` is as for `merge_twins`. The results are plain tuples, which Numba hands over far more quickly."""
+    group, parent, precedence, rank = numbers
+    first, shown, length, times, charges = find_segments(calendar, own[0], own[1], own[5], kept, by_slot)
+    profiles, costs, row = np.empty((len(calendar.constants), len(first))), np.empty((5, len(first))), 0
+    for p, constant in enumerate(calendar.constants):
+        for s in range(len(first)):
+            profiles[p, s] = calendar.varying[row, first[s]] if np.isnan(constant) else constant
+        row += np.isnan(constant)
+    for s in range(len(first)):
+        profiles[_SELL, s] = min(profiles[_SELL, s], profiles[_BUY, s])
+        costs[0, s], costs[1, s] = calendar.base[first[s]], -profiles[_EXPORT, s]
+        costs[2, s], costs[3, s] = profiles[_BUY, s] / (2 * a or 1.0), profiles[_SELL, s] / (2 * a or 1.0)
+
+    in_segments = times[0], times[1], own[2], own[3], own[4], own[5], own[6]
+    fields, size, leader, class_of = merge_twins(in_segments, group, precedence, slot_hours)
+    vehicles = fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6]
+    group_of, ranks, entries = np.empty(len(size), np.int64), np.empty(len(size)), 0
+    for c, row in enumerate(leader):
+        group_of[c], ranks[c] = group[row], tiers.GOING_WITHOUT + tiers.PRECEDENCE * precedence[row]
+        if rank[row] == PROMISED and not disrupted:
+            ranks[c] = tiers.BREAKING_A_PROMISE
+        entries += int(size[c]) * (int(np.ceil(own[1][row])) - max(int(own[0][row]), calendar.now))
+    out_kw, in_kw = profiles[_FEEDERS : _FEEDERS + len(parent)], profiles[_FEEDERS + len(parent) :]
+    node_of = network.group_nodes(Vehicles(*vehicles), length, group_of, parent, out_kw, in_kw, by_slot)
+    return (
+        network.new_network(Vehicles(*vehicles), length, node_of, group_of, parent, out_kw, in_kw),
+        vehicles,
+        (length, costs[0], costs[1], profiles[_IMPORT], costs[2], costs[3], a == 0),
+        (charges.peak, charges.price, charges.settled),
+        (node_of, ranks, costs[4], np.empty(len(charges.price))),
+        profiles[:_EXPORT],
+        (first, shown),
+        (size, leader, class_of),
+        entries,
+    )
 
 
 @lean_kernel
-def _read(
-    net: Network, costs: SegmentCosts, charges: Charges, need: Floats, load: Floats, peaks: Floats
-) -> tuple[float, float, float]:
+def _has_endless_discharge(net: Network, vehicles: int) -> bool:
+    endless = False
+    for entry in range(net.pointer[vehicles]):
+        endless |= net.low[entry] == -np.inf
+    return endless
+
+
+@lean_kernel
+def read_loads(site: SiteArrays) -> tuple[float, float, float]:
     """Set `load` and `peaks`. Returns the noise, the load unplaced, and by how much any limit is passed."""
+    net, vehicles, costs, charges, _, _, load, peaks = site
     add_up(net, len(net.stores), costs)
     total = unplaced = passed = 0.0
     for k in range(len(peaks)):
         peaks[k] = charges.settled[k]
     for s in range(len(load)):
         load[s] = net.load[s] / costs.size[s]
-        total, passed = (
-            total + abs(net.load[s]) + abs(costs.base[s]) * costs.size[s],
-            max(passed, load[s] - costs.most[s]),
-        )
+        total += abs(net.load[s]) + abs(costs.base[s]) * costs.size[s]
+        passed = max(passed, load[s] - costs.most[s])
         for k in charges.peak[s]:
             if k >= 0:
                 peaks[k] = max(peaks[k], load[s])
-    for n in range(len(load), len(net.load) - len(need)):
+    for n in range(len(load), len(net.load) - len(vehicles.need)):
         unplaced = max(unplaced, abs(net.load[n]))
-    for own in need:
-        total += abs(own)
+    for need in vehicles.need:
+        total += abs(need)
     return _NOISE * total, unplaced, max(passed, unplaced)
-
-
-def _at(curve: Curve, slots: Ints) -> Curve:
-    if not isinstance(curve, QuadraticCurve):
-        return curve
-    b = curve.b if isinstance(curve.b, float) else curve.b[slots]
-    return QuadraticCurve(curve.a, b, None if curve.sell is None else curve.sell[slots])
-
-
-def _tariffs(curve: Curve, count: int) -> tuple[Floats, Floats]:
-    """To buy and to sell, as `SegmentCosts` holds them."""
-    if not isinstance(curve, QuadraticCurve):
-        return np.zeros(count), np.zeros(count)
-    unit = 2 * curve.a or 1.0
-    buy = np.full(count, curve.b / unit) if isinstance(curve.b, float) else curve.b / unit
-    return buy, buy if curve.sell is None else curve.sell / unit

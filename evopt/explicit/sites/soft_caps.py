@@ -10,10 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.explicit.sites.decomposition import Flow, optimise
+from evopt.explicit.sites.decomposition import BLOCK, Flow
 from evopt.explicit.sites.newton import PULL, SLOPE, Model, add_curvature
+from evopt.explicit.sites.repair import optimise
 from evopt.explicit.sites.tiers import SegmentCosts, set_tiers
-from evopt.jit import lean_kernel
+from evopt.jit import index, inlined, lean_kernel
+
+# How many `rows` there are, how many more segments may be solved, and the ends of the window that was solved last.
+ROWS, EFFORT, START, STOP = range(4)
 
 
 class Soft(NamedTuple):
@@ -30,14 +34,15 @@ class Soft(NamedTuple):
     # By segment and charge:
     peak: Ints  # that it counts towards, or -1
     expected: Floats
-    share: Floats
+    share: Floats  # only in `rows`
     caps: Floats
     capped: Bools
     # By segment or node:
-    load: Floats
-    block: Ints  # as `optimise` sets it
+    block: Ints  # as `optimise` sets it, or -1 at a kink
+    others: Floats  # by block, the slots of its segments that are not in `rows`, and the sum of their levels
+    rows: Ints  # the segments that are capped, or were expected to be
     nodes: Ints  # those of the `Window`
-    effort: Ints  # how many more segments may be solved
+    counts: Ints  # `ROWS` and so on
 
 
 class Window(NamedTuple):
@@ -67,90 +72,106 @@ def open_window(soft: Soft, model: Model, node_of: Ints, start: int, stop: int) 
     return Window(start, stop, peaks, nodes)
 
 
-@lean_kernel
-def lay_caps(soft: Soft, window: Window, steep: float) -> None:
-    for s in range(window.start, window.stop):
-        for c in range(soft.peak.shape[1]):
+@inlined
+def solve_under(flow: Flow, soft: Soft, window: Window, steep: float, rounding: float) -> float:
+    """Solve the flow within a window, and see which segments are capped and which cannot move.
+
+    Returns the cost of the loads, without their shares.
+    """
+    costs, counts, others, charges = soft.costs, soft.counts, soft.others, soft.peak.shape[1]
+    for c in range(charges):
+        for segment in range(window.start, window.stop):
+            s = index(segment)
             k = soft.peak[s, c]
-            soft.caps[s, c] = soft.kw[k] - soft.expected[s, c] / steep if k >= 0 else np.inf
-
-
-@lean_kernel
-def solve_under(flow: Flow, soft: Soft, window: Window, steep: float, rounding: float) -> None:
-    """Solve the flow within a window, and see which segments are capped and which cannot move."""
-    costs = soft.costs
-    lay_caps(soft, window, steep)
+            soft.caps[s, c] = soft.kw[index(k)] - soft.expected[s, c] / steep if k >= 0 else np.inf
     set_tiers(flow.tiers, costs, window.start, window.stop, soft.caps, steep)
-    optimise(flow, costs, soft.nodes[: window.nodes], soft.block)
-    for s in range(window.start, window.stop):
-        load = soft.load[s] = flow.net.load[s] / costs.size[s]
-        at_kink = costs.sell[s] < costs.buy[s] and abs(load) <= rounding
-        if at_kink or not costs.least[s] + rounding < load < costs.most[s] - rounding:
-            soft.block[s] = -1
-        for c in range(soft.peak.shape[1]):
+    moved_on = counts[START] != window.start or counts[STOP] != window.stop
+    optimise(flow, costs, soft.nodes[: window.nodes], moved_on)
+    cost, rows = 0.0, 0
+    for segment in range(window.start, window.stop):
+        s, listed = index(segment), False
+        size, load = costs.size[s], flow.net.load[s] / costs.size[s]
+        price, at_kink = costs.sell[s] if load < 0.0 else costs.buy[s], costs.sell[s] < costs.buy[s]
+        free = not (at_kink and abs(load) <= rounding) and costs.least[s] + rounding < load < costs.most[s] - rounding
+        b = soft.block[s] = flow.work.whole[BLOCK, s] if free else -1
+        cost, others[s, 0], others[s, 1] = cost + size * load * (0.5 * load + price), 0.0, 0.0
+        for c in range(charges):
             soft.capped[s, c] = load >= soft.caps[s, c] - rounding
+            listed |= soft.capped[s, c] | (soft.expected[s, c] > 0.0)
+        soft.rows[index(rows)], rows = segment, rows + listed
+        if b >= 0 and not listed:  # a block is named by its first segment
+            others[index(b), 0] += size
+            others[index(b), 1] += size * (load + price)
+    counts[ROWS], counts[START], counts[STOP] = rows, window.start, window.stop
+    counts[EFFORT] -= window.stop - window.start
+    return cost
 
 
 @lean_kernel
-def measure(soft: Soft, model: Model, window: Window, steep: float, real: Floats, whole: Ints) -> float:
-    """Set the shares and the `model`, and return the cost, taking the blocks and capped segments to stay as they are.
+def measure(flow: Flow, soft: Soft, model: Model, peaks: int, steep: float) -> float:
+    """Set the shares and the `model`, taking the blocks and the capped segments to stay as they were last solved.
 
     Each block is first brought to one level. After a solve that only removes rounding, which `steep` would magnify.
-    Under caps that have moved since, it predicts the next solve. `real` and `whole` are scratch arrays by node.
+    Under caps that have moved since, it predicts the next solve. Returns the cost of the peaks and the shares.
     """
-    costs, load, size, charges = soft.costs, soft.load, soft.costs.size, soft.peak.shape[1]
-    level, give, block_level, block_give, last_capped, earlier = real[0], real[1], real[2], real[3], whole[0], whole[1]
-    for s in range(window.start, window.stop):
-        block_level[s], block_give[s], last_capped[s] = 0.0, 0.0, -1  # a block is named by its first segment
-        stiffness, level[s], b = 1.0, load[s] + (costs.sell[s] if load[s] < 0.0 else costs.buy[s]), soft.block[s]
+    costs, size, charges, rows = soft.costs, soft.costs.size, soft.peak.shape[1], soft.rows[: soft.counts[ROWS]]
+    real, last_capped, earlier = flow.work.real, flow.work.whole[0], flow.work.whole[1]
+    level, give, block_level, block_give = real[0], real[1], real[2], real[3]
+    for s in rows:
+        if soft.block[index(s)] >= 0:
+            b = index(soft.block[index(s)])
+            block_give[b], block_level[b], last_capped[b] = soft.others[b, 0], soft.others[b, 1], -1
+    for segment in rows:
+        s = index(segment)
+        load, stiffness = flow.net.load[s] / size[s], 1.0
+        level[s], give[s] = load + (costs.sell[s] if load < 0.0 else costs.buy[s]), 0.0
         for c in range(charges):
             if soft.capped[s, c]:
-                stiffness, level[s] = stiffness + steep, level[s] + steep * (load[s] - soft.caps[s, c])
-        give[s] = 1.0 / stiffness if b >= 0 else 0.0
-        if b >= 0:
+                soft.share[s, c] = steep * (load - soft.kw[index(soft.peak[s, c])]) + soft.expected[s, c]
+                stiffness, level[s] = stiffness + steep, level[s] + soft.share[s, c]
+        if soft.block[s] >= 0:
+            b, give[s] = index(soft.block[s]), 1.0 / stiffness
             block_give[b] += size[s] * give[s]
             block_level[b] += size[s] * give[s] * level[s]
             if stiffness > 1.0:
-                earlier[s], last_capped[b] = last_capped[b], s
+                earlier[s], last_capped[b] = last_capped[b], segment
     cost = 0.0
-    for i in range(window.peaks):
+    for i in range(peaks):
         k = model.free[i]
         model.by_peak[i, SLOPE], model.reach[i], model.curvature[i, i] = soft.price[k], i, 0.0
         cost += soft.price[k] * soft.kw[k]
-    for s in range(window.start, window.stop):
-        b = soft.block[s]
-        change = give[s] * (block_level[b] / block_give[b] - level[s]) if b >= 0 else 0.0
+    for segment in rows:
+        s, b = index(segment), soft.block[index(segment)]
+        change = give[s] * (block_level[index(b)] / block_give[index(b)] - level[s]) if b >= 0 else 0.0
         for c in range(charges):
-            share = soft.share[s, c] = steep * (load[s] - soft.caps[s, c] + change) if soft.capped[s, c] else 0.0
-            cost += size[s] * share * share / (2.0 * steep)
-            i, others = soft.place[soft.peak[s, c]] if soft.capped[s, c] else -1, 0.0
+            share = soft.share[s, c] = soft.share[s, c] + steep * change if soft.capped[s, c] else 0.0
+            cost += size[s] * share * share * (0.5 / steep)
+            i, others = soft.place[index(soft.peak[s, c])] if soft.capped[s, c] else -1, 0.0
             if i >= 0:
-                for other in range(charges):
+                for other in range(charges if charges > 1 else 0):
                     if other != c and soft.capped[s, other]:
                         others += steep
                         add_curvature(model, i, soft.place[soft.peak[s, other]], -size[s] * steep * steep * give[s])
-                model.by_peak[i, SLOPE] -= size[s] * share
-                model.curvature[i, i] += size[s] * steep * ((1.0 + others) * give[s] if b >= 0 else 1.0)
-        load[s] += change
-        cost += size[s] * load[s] * (0.5 * load[s] + (costs.sell[s] if load[s] < 0.0 else costs.buy[s]))
+                model.by_peak[index(i), SLOPE] -= size[s] * share
+                model.curvature[index(i), index(i)] += size[s] * steep * ((1.0 + others) * give[s] if b >= 0 else 1.0)
 
     # What the capped segments of a block gain, its others lose, which couples the peaks that it touches.
     pull, touched = model.by_peak[:, PULL], model.touched
-    for b in range(window.start, window.stop):
-        member, found = last_capped[b], 0
+    for segment in rows:
+        b, found = soft.block[index(segment)], 0
+        member = segment if b >= 0 and last_capped[index(b)] == segment else -1
         while member >= 0:
+            s = index(member)
             for c in range(charges):
-                i = soft.place[soft.peak[member, c]] if soft.capped[member, c] else -1
+                i = soft.place[index(soft.peak[s, c])] if soft.capped[s, c] else -1
                 if i >= 0:
                     touched[found] = i
-                    found += not pull[i]
-                    pull[i] += size[member] * steep * give[member]
-            member = earlier[member]
-        for row in range(found):
-            for column in range(found):
-                add_curvature(
-                    model, touched[row], touched[column], pull[touched[row]] * pull[touched[column]] / block_give[b]
-                )
-        for row in range(found):
-            pull[touched[row]] = 0.0
+                    found += not pull[index(i)]
+                    pull[index(i)] += size[s] * steep * give[s]
+            member = earlier[s]
+        for row in touched[:found]:
+            for column in touched[:found]:
+                add_curvature(model, row, column, pull[row] * pull[column] / block_give[b])
+        for row in touched[:found]:
+            pull[row] = 0.0
     return cost

@@ -1,6 +1,6 @@
 """The optimum of a task with built-in terms or sell prices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -36,8 +36,7 @@ def obstacle(terms: Sequence[Term]) -> str | None:
 def plan(task: Task, curve: Curve, terms: Sequence[Term], whole: bool) -> Outcome:
     """Raises `NeedsSolver` for the few mixes that only the sessions show to be no flow problem.
 
-    A `whole` problem is solved with its slots merged, and priced by slot only if someone asks. A re-plan's slot prices
-    are always wanted, so its slots stay apart.
+    A `whole` problem is priced by slot only if someone asks. A re-plan's slot prices are always wanted.
     """
     fleet, limits = task.fleet, limits_of(terms, task)
     if not task.stop:
@@ -52,26 +51,28 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], whole: bool) -> Outcom
         limits,
     )
     new_site = partial(SiteFlow, task, curve, _with_export_conceded(task, limits, v2g), batteries, charges)
-    site = new_site(merge=whole)
+    site = new_site(by_slot=not whole)
     prices, hint = optimum(site)
     load, power, noise = site.by_slot(site.load, task.base.copy()), site.power(), site.noise
     if isinstance(curve, SmoothCurve):
         curve.slope(np.append(task.base, load))  # refuses a cost that is not convex between the two
     troubles = _troubles(site, limits, load)
-    low, high = prices.ranges()
+    low, high = prices.ranges
     cost = task.slot_hours * curve.total(load)
     if charges:
-        cost += task.slot_hours * float(site.charges.price @ site.peaks)
-    outcome = Outcome(
-        NAME, power, load, _served(site, limits), low, fleet.capped(high), load, cost, caveats=troubles, hint=hint
-    )
+        cost += task.slot_hours * float(site.charges.price.dot(site.peaks))
     priced = [] if whole else [prices]
+
+    def in_full() -> SiteFlow:
+        return new_site(by_slot=True).adopt(power, noise)
 
     def by_slot() -> SitePrices:
         if not priced:
-            priced.append(SitePrices(new_site(merge=False).adopt(power, noise)))
+            priced.append(SitePrices(in_full()))
         return priced[0]
 
+    served = _served(site, limits, in_full) if site.short else fleet.need
+    outcome = Outcome(NAME, power, load, served, low, fleet.capped(high), load, cost, caveats=troubles, hint=hint)
     outcome.defer(
         slot_prices=lambda: by_slot().by_slot(curve.slope(load)),
         limit_prices=lambda: by_slot().limit_prices(),
@@ -88,7 +89,7 @@ def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> di
     theirs = {
         name: Limit(limit.kw, None if limit.members is None else limit.members[real]) for name, limit in limits.items()
     }
-    site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), merge=True)
+    site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), by_slot=False)
     optimum(site)
     return limits | {EXPORT: Limit(np.maximum(limits[EXPORT].kw, -site.by_slot(site.load, task.base.copy())))}
 
@@ -98,7 +99,7 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
     if (
         site.unplaced <= site.noise
         and EXPORT not in limits
-        and (IMPORT not in limits or (load - limits[IMPORT].kw).max() <= site.noise)
+        and (IMPORT not in limits or _most_over(load, limits[IMPORT].kw) <= site.noise)
     ):
         return ()
     rounding = site.noise + _INHERITED * float(
@@ -117,15 +118,18 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
     return tuple(troubles)
 
 
-def _served(site: SiteFlow, limits: dict[str, Limit]) -> Floats:
+def _most_over(load: Floats, kw: Floats) -> float:
+    return float(load.max() - kw[0] if kw.strides == (0,) else (load - kw).max())
+
+
+def _served(site: SiteFlow, limits: dict[str, Limit], in_full: Callable[[], SiteFlow]) -> Floats:
     task, fleet = site.task, site.task.fleet
-    if (missing := site.missing_kwh()) is None:
-        return fleet.need
+    missing = site.missing_kwh()
     inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * fleet.energy.max())
     if (~inherited & (fleet.rank == PROMISED)).any() and not task.disrupted:
         raise unmet_error(limits, task)
     if (short := (missing > 0) & (fleet.rank == NEW)).any() and not (task.allow_shortfall or task.disrupted):
-        binding, slots = _collision(site, limits, np.flatnonzero(short))
+        binding, slots = _collision(in_full(), limits, np.flatnonzero(short))
         raise shortfall_error(fleet.labels[short], missing[short], binding, task.slots[slots])
     return np.where(inherited, fleet.need, fleet.need - missing)
 

@@ -1,0 +1,146 @@
+"""From the last optimum to the next, when some tiers have changed.
+
+The levels that proved the last optimum show what must be done. A set that holds a node whose level no longer fits its
+tiers is levelled again by itself. If some carrier could then move load from a dearer set to a cheaper one, those sets
+are solved together, and so on until there is none.
+"""
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.ordering import gather
+from evopt.explicit.sites.cuts import new_zero
+from evopt.explicit.sites.decomposition import (
+    ENDS,
+    MARKED,
+    NUMBER,
+    ORDER,
+    PART,
+    SEEN,
+    SET,
+    STARTS,
+    STOPS,
+    Flow,
+    Work,
+    decompose,
+    dust_at,
+)
+from evopt.explicit.sites.network import Indices, Network
+from evopt.explicit.sites.tiers import SegmentCosts, nearest_level
+from evopt.jit import index, inlined, lean_kernel, signed, vector_kernel, zero
+
+_PATIENCE = 2  # times the nodes: once so many have been solved together, all are
+_ROUND = 1 / 16  # of the nodes: what each round counts for besides
+
+
+@lean_kernel
+def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None:
+    """Make the flow among the ascending `nodes` optimal in place. The flow elsewhere is held still.
+
+    `others` says that the last call may have been for other nodes, so that no set can be left unchecked.
+    """
+    search, whole = flow.search, flow.work.whole
+    # Each stamp is higher than all before it. A node's `SEEN` is this call's, or that of the round that last loosed it.
+    call = round_ = new_zero(search)
+    listed, top = _stack_misfits(flow, costs, nodes, others, call)
+    loose, spent, everything = zero(), 0.0, top < 0
+    while True:
+        if everything or round_ != call:
+            loose = top = zero()
+            for n in nodes:
+                if everything or whole[MARKED, whole[SET, n]] == round_:
+                    whole[ORDER, loose], whole[SEEN, n], search.link_stop[n] = n, round_, search.link_start[n + 1]
+                    loose += 1
+            listed, spent = loose, spent + loose + _ROUND * len(nodes)
+        decompose(flow, costs, loose, top)
+        together, round_ = round_ if loose else -1, new_zero(search)
+        if everything or not _check_carriers(flow, whole[ORDER, :listed], call, together, round_):
+            return
+        everything = spent > _PATIENCE * len(nodes)
+
+
+@inlined
+def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool, call: int) -> tuple[int, int]:
+    """Stack the sets to level again. Returns how many nodes and sets they are, or -1 if some node has no set yet."""
+    load, whole, levels, bounds = flow.net.load, flow.work.whole, flow.work.levels, flow.work.bounds
+    sets, marked, listed, top = whole[SET], whole[MARKED], zero(), zero()
+    for n in nodes:
+        if sets[n] < 0:
+            return zero(), zero() - 1
+        whole[SEEN, n], level = call, (levels[n, 0], levels[n, 1])
+        if marked[sets[n]] != call and (
+            all_sets or nearest_level(flow.tiers, n, load[n], dust_at(load, costs, n), level) != level
+        ):
+            marked[sets[n]], whole[PART, sets[n]] = call, top
+            top += 1
+    for n in nodes:
+        if marked[sets[n]] == call:
+            whole[ORDER, listed], whole[NUMBER, n] = n, whole[PART, sets[n]]
+            listed += 1
+    gather(whole[ORDER], zero(), listed, whole[NUMBER], top, whole[ENDS], flow.search.queue)
+    for k in range(top):
+        whole[STARTS, k], whole[STOPS, k] = whole[ENDS, k - 1] if k else 0, whole[ENDS, k]
+        bounds[k, 0], bounds[k, 1], bounds[k, 2], bounds[k, 3] = -np.inf, 0.0, np.inf, 0.0
+    return listed, top
+
+
+@inlined
+def _check_carriers(flow: Flow, nodes: Ints, call: int, together: int, round_: int) -> bool:
+    """Mark for the next round the sets that a carrier at these nodes has in the wrong order. Returns if any are."""
+    net, search, work, found, count = flow.net, flow.search, flow.work, False, 0
+    carriers, listed, checked = len(net.stores), work.by_carrier, work.checked
+    if 2 * len(nodes) > len(net.load):  # then looking for their carriers takes longer than checking all
+        for c in range(carriers):
+            listed[c], count = c, c + 1
+    else:
+        for n in nodes:
+            for link in range(search.link_start[n], search.link_start[n + 1]):
+                unit = search.link_unit[index(link)]
+                c = signed(unit if unit < carriers else search.storing[search.link_entry[index(link)]])
+                if checked[c] != round_:
+                    checked[c], listed[count], count = round_, c, count + 1
+    for c in listed[:count]:
+        if not _is_in_order(work.levels, net.node, net.flow, net.low, net.high, net.pointer[c], net.pointer[c + 1]):
+            found |= _mark_sets(net, work, c, call, together, round_)
+    return found
+
+
+@vector_kernel
+def _is_in_order(levels: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, start: int, stop: int) -> bool:
+    """Whether surely no entry that can fall is dearer than one that can rise, whatever a battery would allow."""
+    dearest = highest = -np.inf
+    cheapest = lowest = np.inf
+    for entry in range(start, stop):
+        e = index(entry)
+        price, height, falls, rises = levels[node[e], 0], levels[node[e], 1], flow[e] > low[e], flow[e] < high[e]
+        dearest, highest = max(dearest, price if falls else -np.inf), max(highest, height if falls else -np.inf)
+        cheapest, lowest = min(cheapest, price if rises else np.inf), min(lowest, height if rises else np.inf)
+    return dearest < cheapest or (dearest == cheapest and highest <= lowest)
+
+
+@lean_kernel
+def _mark_sets(net: Network, work: Work, c: int, call: int, together: int, round_: int) -> bool:
+    """Sweep a carrier both ways with the dearest entry that can fall, and then with the cheapest that can rise.
+
+    Nodes that were just solved `together` can be in the wrong order only by rounding.
+    """
+    levels, sets, seen, marked, found = work.levels, work.whole[SET], work.whole[SEEN], work.whole[MARKED], False
+    start, stop = net.pointer[c], net.pointer[c + 1]
+    for sweep in range(4):
+        falling, backwards = sweep < 2, sweep % 2
+        sign, room = 1.0 if falling else -1.0, net.above if falling != bool(backwards) else net.below
+        worst, other = (-np.inf, 0.0), -1
+        for k in range(stop - start):
+            entry = stop - 1 - k if backwards else start + k
+            e, n = index(entry), signed(net.node[index(entry)])
+            if net.stores[c] and k and room[index(entry - 1 + backwards)] <= 0.0:
+                worst = (-np.inf, 0.0)
+            if seen[n] >= call:
+                level = sign * levels[n, 0], sign * levels[n, 1]
+                falls, rises = net.flow[e] > net.low[e], net.flow[e] < net.high[e]
+                if (rises if falling else falls) and level < worst and not seen[n] == seen[other] == together:
+                    marked[sets[n]] = marked[sets[other]] = round_
+                    found = True
+                if (falls if falling else rises) and level > worst:
+                    worst, other = level, n
+    return found

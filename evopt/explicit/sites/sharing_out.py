@@ -1,0 +1,109 @@
+"""The loads that a set of nodes would choose if it could share its total freely.
+
+The part of a tier that its node can reach is a *piece*, which can take `_LESS` or `_MORE` than it now holds.
+"""
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.sites.tiers import GIVE, OFFSET, PRICE, TOP, Level, Tiers
+from evopt.jit import index, lean_kernel, vector_kernel, zero
+
+_LESS, _MORE, _PRICE, _LEVEL, _GIVE, _OFFSET, _HEIGHT = range(7)
+PIECE_FIELDS = 7
+
+
+@lean_kernel
+def share_out(
+    tiers: Tiers, nodes: Ints, load: Floats, down: Floats, up: Floats, pieces: Floats, owner: Ints, surplus: Floats
+) -> Level:
+    """Set each node's `surplus` over its best share of the total, where it can fall by `down` and rise by `up`.
+
+    Returns the level of those shares.
+    """
+    table, count, price, dearest = tiers.table, zero(), np.inf, -np.inf
+    for node in nodes:
+        n, bottom = index(node), -np.inf
+        surplus[n] = 0.0
+        for tier in range(tiers.start[n], tiers.stop[n]):
+            row, at = index(tier), index(count)
+            top = table[row, TOP] - load[n]
+            start, end, bottom = max(bottom, -down[n]), min(top, up[n]), top
+            if start < end:
+                nearest, give = min(max(0.0, start), end), table[row, GIVE]
+                pieces[_LESS, at], pieces[_MORE, at] = start - nearest, end - nearest
+                pieces[_PRICE, at], pieces[_GIVE, at] = table[row, PRICE], give
+                pieces[_OFFSET, at], pieces[_HEIGHT, at] = table[row, OFFSET], (load[n] + nearest) / give
+                pieces[_LEVEL, at], owner[at] = pieces[_OFFSET, at] + pieces[_HEIGHT, at], node
+                price, dearest, count = min(price, table[row, PRICE]), max(dearest, table[row, PRICE]), count + 1
+    if not count:
+        return 0.0, 0.0
+    wanted, kept = 0.0, count
+    if price < dearest:
+        price, kept = _marginal_price(pieces, count, price, dearest), zero()
+        for k in range(count):
+            if pieces[_PRICE, k] == price:
+                for field in range(PIECE_FIELDS):
+                    pieces[field, index(kept)] = pieces[field, k]
+                owner[index(kept)] = owner[k]
+                kept += 1
+            else:
+                change = pieces[_MORE, k] if pieces[_PRICE, k] < price else pieces[_LESS, k]
+                surplus[index(owner[k])] -= change
+                wanted -= change
+    # Measured again from the first answer, levels keep their last digits however large the offsets are.
+    anchor = _common_level(pieces, kept, wanted, pieces[_LEVEL, kept // 2])
+    for k in range(kept):
+        pieces[_LEVEL, k] = (pieces[_OFFSET, k] - anchor) + pieces[_HEIGHT, k]
+    level = _common_level(pieces, kept, wanted, 0.0)
+    for k in range(kept):
+        change = (level - pieces[_LEVEL, k]) * pieces[_GIVE, k]
+        surplus[index(owner[k])] -= min(max(change, pieces[_LESS, k]), pieces[_MORE, k])
+    return price, anchor + level
+
+
+@vector_kernel
+def _marginal_price(pieces: Floats, count: int, low: float, high: float) -> float:
+    """The price of the dearest tier that the total reaches."""
+    while low < high:
+        middle = 0.5 * (low + high)
+        pivot, room, under, over = middle if middle < high else low, 0.0, low, high
+        for k in range(count):
+            price, less, more = pieces[_PRICE, k], pieces[_LESS, k], pieces[_MORE, k]
+            room += more if price <= pivot else less
+            under, over = max(under, price if price <= pivot else low), min(over, high if price <= pivot else price)
+        low, high = (low, under) if room >= 0.0 else (over, high)
+    return low
+
+
+@lean_kernel
+def _common_level(pieces: Floats, count: int, wanted: float, level: float) -> float:
+    """Where the pieces' changes add up to `wanted`. They are piecewise linear, so Newton's method ends exactly."""
+    low, high = -np.inf, np.inf
+    for attempt in range(400):
+        gap, slope, before, after = wanted, 0.0, -np.inf, np.inf
+        for k in range(count):
+            here, give, less, more = pieces[_LEVEL, k], pieces[_GIVE, k], pieces[_LESS, k], pieces[_MORE, k]
+            start, end = here + less / give, here + more / give
+            under, over = level < start, level >= end
+            gap -= less if under else more if over else (level - here) * give
+            slope += 0.0 if under | over else give
+            before = max(before, -np.inf if under else end if over else start)
+            after = min(after, start if under else np.inf if over else end)
+        if gap == 0.0:
+            return level
+        step = level + gap / slope if slope else gap * np.inf
+        if before <= step <= after:
+            return step if slope else level
+        low, high = (after, high) if gap > 0.0 else (low, before)
+        if low >= high:
+            return after if gap > 0.0 else before
+        if low < step < high and (attempt < 6 or attempt % 2):
+            level = step
+        elif low == -np.inf:
+            level = min(np.nextafter(high, low), step if slope else high)
+        elif high == np.inf:
+            level = max(low, step if slope else low)
+        else:
+            level = 0.5 * (low + high) if 0.5 * (low + high) < high else low
+    return level
