@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from copy import copy
 from statistics import median
 from time import perf_counter
 
@@ -10,11 +11,11 @@ from numba.core import event
 import evopt
 from evopt.studies.benchmark.instances import Instance
 
-_REPEATS, _ENOUGH_SECONDS = 5, 0.15
+_REPEATS, _ENOUGH_SECONDS = 25, 0.15
 
 
 def typical(first: float, again: Callable[[], float]) -> float:
-    """The median of a few runs of a short call, and the one run of a long one."""
+    """The median of many runs of a short call, and the one run of a long one."""
     seconds = [first]
     while len(seconds) < _REPEATS and (sum(seconds) < _ENOUGH_SECONDS or len(seconds) % 2 == 0):
         seconds.append(again())
@@ -24,15 +25,11 @@ def typical(first: float, again: Callable[[], float]) -> float:
 def timed(
     case: Instance, solver: str = "auto", solve: Callable[..., evopt.Schedule] = evopt.solve_offline
 ) -> tuple[evopt.Schedule, float]:
-    """The whole public call, each time on a new Scenario, which has nothing cached.
-
-    The scenarios are built first, so that the runs follow one another as a baseline's do.
-    """
-    scenarios = [case.scenario() for _ in range(_REPEATS)]
+    """The whole public call, each time on a new copy of the Scenario, which has nothing cached."""
+    scenario = case.scenario()
 
     def once() -> tuple[evopt.Schedule, float]:
-        scenario, modules = scenarios.pop() if scenarios else case.scenario(), len(sys.modules)
-        arguments = scenario, case.cost(), solver, case.terms()
+        arguments, modules = (copy(scenario), case.cost(), solver, case.terms()), len(sys.modules)
         with event.install_recorder("numba:compiler_lock") as loading:
             started = perf_counter()
             schedule = solve(*arguments)
