@@ -43,9 +43,12 @@ def summary(rows: pd.DataFrame) -> str:
 
 
 def _stretch(sessions: pd.DataFrame) -> pd.DataFrame:
-    """Around the middle session, as a file's first weeks are often nearly empty."""
+    """The month of the middle session, as a file's first weeks are often nearly empty.
+
+    It starts with its billing period. Two half months would each bear a whole charge, which is an easier problem.
+    """
     middle = sessions["arrival"].sort_values().iloc[len(sessions) // 2]
-    month = arriving(sessions, middle - _DAYS / 2 * DAY, _DAYS).sort_values("arrival")
+    month = arriving(sessions, middle.normalize().replace(day=1), _DAYS).sort_values("arrival")
     if middle.tz is None:
         return month
     # Without clock changes, every copy meets the tariff at the same hours.
