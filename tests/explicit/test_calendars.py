@@ -113,6 +113,20 @@ def test_a_chain_of_days_under_a_daily_and_a_monthly_charge(cost, seed):
     assert_close(own.total_load, other.total_load, 1e-5)
 
 
+def test_a_small_battery_beside_solar_leaves_thousands_of_prices_open():
+    """The tableau is large enough to be tidied, and has more columns than one pivot compares."""
+    slots = pd.date_range("2025-01-01", periods=14 * 96, freq="15min")
+    sun = np.maximum(np.sin((slots.hour + slots.minute / 60 - 6) * np.pi / 12), 0)
+    base_load = pd.Series(10 - 25 * sun * np.random.default_rng(0).random(len(slots)), slots)
+    stay = {"arrival": [slots[0]], "departure": slots[0] + pd.Timedelta(days=14), "energy_kwh": 0}
+    battery = pd.DataFrame(stay | {"max_kw": 5, "max_discharge_kw": 5, "initial_kwh": 5, "capacity_kwh": 10})
+    site, terms = Scenario(battery, base_load), [evopt.V2G(), DemandCharge(0.5, "day")]
+    own, other = (solve_offline(site, TARIFF, solver, terms) for solver in ("explicit", "CLARABEL"))
+    assert own.verify(1e-9).ok
+    assert own.cost == pytest.approx(other.cost, rel=1e-9)
+    assert_close(own.slot_prices, other.slot_prices, 1e-6)
+
+
 def test_a_chain_in_which_a_saving_halves_from_day_to_day(real_data):
     sessions = evopt.read_sessions(real_data / "norway.csv")
     winter = Scenario(sessions[sessions["arrival"].between("2019-10-01", "2019-12-05")], max_kw=7, shortfall="allow")

@@ -8,6 +8,7 @@ from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.sites.peak_pools import LEAST, MOST, SLOTS, Sharing, Unknowns, nearest_unknowns
 from evopt.explicit.sites.residual import Order
 from evopt.explicit.sites.simplex import Polytope, minimise, new_polytope
+from evopt.explicit.sites.tableau import enter
 from evopt.jit import kernel, zero
 
 LOW, HIGH = range(2)
@@ -58,7 +59,7 @@ def optimal_prices(
     first_miss = count + charges * len(pools)
     columns = first_miss + 2 * len(peaks)
     polytope = new_polytope(len(peaks) + len(pools) + len(ordered), columns)
-    table, _, _, value, floor, ceiling = polytope
+    tableau, _, _, value, floor, ceiling = polytope
     for p in parts:
         if unknowns.unknown[p]:
             v = unknowns.column[p]
@@ -71,20 +72,20 @@ def optimal_prices(
         p, row, sums = order.part[s], len(peaks) + i, sharing.sums[s]
         total = sums[SLOTS] * (value[unknowns.column[p]] if unknowns.unknown[p] else low[p])
         if unknowns.unknown[p]:
-            table.append((row, unknowns.column[p], sums[SLOTS]))
+            enter(tableau, row, unknowns.column[p], sums[SLOTS])
         share = max(total - sums[MOST], 0.0)
         value[columns + row], floor[columns + row], ceiling[columns + row] = total - share, sums[LEAST], sums[MOST]
         for c, k in enumerate(sharing.peak[s]):
             if k >= 0:
                 v, budget = count + charges * i + c, row_of[k - peaks[0]]
-                table.append((row, v, -1.0))
-                table.append((budget, v, 1.0))
+                enter(tableau, row, v, -1.0)
+                enter(tableau, budget, v, 1.0)
                 ceiling[v] = np.inf
                 value[v], value[columns + budget], share = share, value[columns + budget] + share, 0.0
     for i, (cheaper, dearer) in enumerate(ordered):
         row = len(peaks) + len(pools) + i
-        table.append((row, cheaper, -1.0))
-        table.append((row, dearer, 1.0))
+        enter(tableau, row, cheaper, -1.0)
+        enter(tableau, row, dearer, 1.0)
         value[columns + row], ceiling[columns + row] = value[dearer] - value[cheaper], np.inf
     cost = np.zeros(len(value))
     for row, k in enumerate(peaks):
@@ -92,7 +93,7 @@ def optimal_prices(
         floor[v], ceiling[v] = sharing.left[k] if sharing.rising[k] else -np.inf, sharing.left[k]
         value[v] = min(max(borne, floor[v]), ceiling[v])
         for miss, sign in ((first_miss + 2 * row, 1.0), (first_miss + 2 * row + 1, -1.0)):
-            table.append((row, miss, sign))
+            enter(tableau, row, miss, sign)
             cost[miss], value[miss], ceiling[miss] = 1.0, max(sign * (value[v] - borne), 0.0), np.inf
     minimise(polytope, cost)
     for v in range(first_miss, columns):

@@ -17,6 +17,7 @@ from evopt.explicit.sites.unions import join, root
 from evopt.jit import kernel, zero
 
 _ROUNDING = 1e-13
+_VERTICES = 50  # keeping one for each unknown would take the square of their number in memory
 
 
 @kernel
@@ -144,7 +145,10 @@ def _gap(
                 cost[v], ends[side, v] = sign, -sign * np.inf
                 if minimise(polytope, cost):
                     ends[side, v] = polytope.value[v]
-                    vertices.append(polytope.value[: ends.shape[1]].copy())
+                    if len(vertices) < _VERTICES:
+                        vertices.append(polytope.value[: ends.shape[1]].copy())
+                    else:
+                        vertices[v % _VERTICES] = polytope.value[: ends.shape[1]].copy()
                     _note_bounds(polytope, ends)
                 cost[v] = 0.0
     for v in under:
