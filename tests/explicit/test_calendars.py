@@ -13,6 +13,9 @@ import pytest
 import evopt
 from evopt import DemandCharge, Forecast, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
 from evopt.cli import main
+from evopt.explicit.sites.charges import optimum
+from evopt.explicit.sites.cuts import FAR, push
+from evopt.explicit.sites.decomposition import new_flow
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import QuadraticCurve
@@ -38,6 +41,14 @@ def overnight(days, seed=0, base_load=0.0):
     departure = arrival + pd.to_timedelta(rng.uniform(9, 20, count), "h").round("min")
     table = pd.DataFrame({"arrival": arrival, "departure": departure, "energy_kwh": rng.uniform(5, 40, count)})
     return Scenario(table, base_load, "1h", 7)
+
+
+def stationary(base_load, slot, kw, capacity_kwh):
+    """A battery that is half full at both ends of the base load."""
+    start = pd.Timestamp("2023-01-01")
+    stay = {"arrival": [start], "departure": start + len(base_load) * pd.Timedelta(slot), "energy_kwh": 0}
+    size = {"max_kw": kw, "max_discharge_kw": kw, "initial_kwh": capacity_kwh / 2, "capacity_kwh": capacity_kwh}
+    return Scenario(pd.DataFrame(stay | size), base_load, slot)
 
 
 @pytest.mark.parametrize(
@@ -115,22 +126,39 @@ def test_a_chain_of_days_under_a_daily_and_a_monthly_charge(cost, seed):
 
 def test_a_small_battery_beside_solar_leaves_thousands_of_prices_open():
     """The tableau is large enough to be tidied, and has more columns than one pivot compares."""
-    slots = pd.date_range("2025-01-01", periods=14 * 96, freq="15min")
-    sun = np.maximum(np.sin((slots.hour + slots.minute / 60 - 6) * np.pi / 12), 0)
-    base_load = pd.Series(10 - 25 * sun * np.random.default_rng(0).random(len(slots)), slots)
-    stay = {"arrival": [slots[0]], "departure": slots[0] + pd.Timedelta(days=14), "energy_kwh": 0}
-    battery = pd.DataFrame(stay | {"max_kw": 5, "max_discharge_kw": 5, "initial_kwh": 5, "capacity_kwh": 10})
-    site, terms = Scenario(battery, base_load), [evopt.V2G(), DemandCharge(0.5, "day")]
+    sun = np.maximum(np.sin((np.arange(14 * 96) / 4 - 6) * np.pi / 12), 0)
+    site = stationary(10 - 25 * sun * np.random.default_rng(0).random(len(sun)), "15min", kw=5, capacity_kwh=10)
+    terms = [evopt.V2G(), DemandCharge(0.5, "day")]
     own, other = (solve_offline(site, TARIFF, solver, terms) for solver in ("explicit", "CLARABEL"))
     assert own.verify(1e-9).ok
     assert own.cost == pytest.approx(other.cost, rel=1e-9)
     assert_close(own.slot_prices, other.slot_prices, 1e-6)
 
 
+def test_a_surplus_is_stuck_if_its_only_way_out_is_no_link():
+    """A battery could take load from the first slot to the second, but a cut has unlinked its first entry."""
+    task = task_of(stationary([3.0, 1.0], "1h", kw=5, capacity_kwh=2))
+    site = SiteFlow(task, QuadraticCurve(1.0, 0.0), {}, batteries_of(task.fleet, True), [], by_slot=False)
+    optimum(site)
+    site.net.flow[:2], site.net.above[0], site.net.below[0] = 0.0, 1.0, 1.0
+    search = new_flow(site.net, site.arrays.costs, site.node_of, 0, np.empty(0), site.vehicles.need).search
+    search.link_stop[0], search.surplus[:2] = search.link_start[0], [0.5, -0.5]
+    assert push(site.net, search, np.arange(2), 1e-15)
+    assert search.distance[0] == FAR
+
+
 def test_a_chain_in_which_a_saving_halves_from_day_to_day(real_data):
     sessions = evopt.read_sessions(real_data / "norway.csv")
     winter = Scenario(sessions[sessions["arrival"].between("2019-10-01", "2019-12-05")], max_kw=7, shortfall="allow")
     assert solve_offline(winter, TARIFF, "explicit", [DemandCharge(0.222, "day")]).verify(1e-9).ok
+
+
+@pytest.mark.skipif(STRESS == 1, reason="takes ten seconds; set EVOPT_STRESS")
+def test_a_saving_that_a_smaller_quadratic_part_still_hides_is_magnified():
+    """The base load is random whole numbers. Few such draws have so small a saving."""
+    site = stationary(np.load(SAMPLES / "whole_kw.npz")["base_load"], "15min", kw=25, capacity_kwh=50)
+    terms = [evopt.V2G(), DemandCharge(0.5, "day"), SiteLimit(1e3, 0)]
+    assert solve_offline(site, TARIFF, "explicit", terms).verify(1e-9).ok
 
 
 @pytest.mark.skipif(STRESS == 1, reason="takes minutes; set EVOPT_STRESS")

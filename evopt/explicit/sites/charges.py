@@ -53,7 +53,7 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
             break
         missed, worst = prices.missed, np.abs(prices.missed / price).max()
         longest = find_stretches(site.arrays, missed)[0][:, 2].max(initial=0)
-        if weight and longest > _LONG_CHAIN and worst < 1e-2 / weight:
+        if weight and longest > _LONG_CHAIN and worst < (1e-2 if weight == _BILL_WEIGHT else 1e2) / weight:
             # A saving can halve with every link of a chain, until no weight shows it. It is magnified instead.
             own_price += missed * (10 / weight / worst)
         elif weight and worst < 1e2 / weight:

@@ -50,6 +50,18 @@ def _nearest_room(distance: Ints, node: Indices, flow: Floats, high: Floats, sta
 
 
 @lean_kernel
+def _is_link(search: Search, n: int, entry: int) -> bool:
+    """A cut takes a battery's entries out of the links one by one, and later moves can open a way to them again.
+
+    `push` does not use those, so it would wait for ever at a node whose distance counted on one.
+    """
+    link = search.link_start[n]
+    while link < search.link_stop[n] and search.link_entry[index(link)] != entry:
+        link += 1
+    return bool(link < search.link_stop[n])
+
+
+@lean_kernel
 def _measure(net: Network, search: Search, nodes: Ints) -> int:
     """Exact distances to a deficit, breadth first. Returns how many nodes have one, listed in `found`."""
     distance, found, label, node, flow, low = search.distance, search.found, search.label, net.node, net.flow, net.low
@@ -79,7 +91,8 @@ def _measure(net: Network, search: Search, nodes: Ints) -> int:
                     label[index(carriers + other)] = distance[n]
             for other in range(start, stop):
                 there = node[index(other)]
-                if (distance[there] == FAR - 1) & (flow[index(other)] > low[index(other)]):
+                reached = (distance[there] == FAR - 1) & (flow[index(other)] > low[index(other)])
+                if reached and (unit < carriers or _is_link(search, signed(there), other)):
                     distance[there], found[count] = distance[n] + 1, there
                     count += 1
             if count == len(nodes):
