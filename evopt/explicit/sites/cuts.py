@@ -51,14 +51,16 @@ def _nearest_room(distance: Ints, node: Indices, flow: Floats, high: Floats, sta
 
 @lean_kernel
 def _is_link(search: Search, n: int, entry: int) -> bool:
-    """A cut takes a battery's entries out of the links one by one, and later moves can open a way to them again.
+    """A set that is levelled again keeps the links that earlier cuts left it, so a carrier may reach it by others too.
 
-    `push` does not use those, so it would wait for ever at a node whose distance counted on one.
+    `push` takes no load from those, so it would wait for ever at a node whose distance counted on one.
     """
-    link = search.link_start[n]
-    while link < search.link_stop[n] and search.link_entry[index(link)] != entry:
+    link, stop = search.link_start[n], search.link_stop[n]
+    if stop == search.link_start[n + 1]:
+        return True
+    while link < stop and search.link_entry[index(link)] != entry:
         link += 1
-    return bool(link < search.link_stop[n])
+    return bool(link < stop)
 
 
 @lean_kernel
@@ -92,7 +94,7 @@ def _measure(net: Network, search: Search, nodes: Ints) -> int:
             for other in range(start, stop):
                 there = node[index(other)]
                 reached = (distance[there] == FAR - 1) & (flow[index(other)] > low[index(other)])
-                if reached and (unit < carriers or _is_link(search, signed(there), other)):
+                if reached and _is_link(search, signed(there), other):
                     distance[there], found[count] = distance[n] + 1, there
                     count += 1
             if count == len(nodes):

@@ -26,6 +26,7 @@ _MOST_SOLVES = 2_000  # of a whole stretch; the hardest real ones take 200
 # How far a load may at first pass its soft cap, as a part of the charging load. Nearly hard caps are quickest for a few
 # peaks. Many meet their kinks one at a time under those, and do better from gentle caps that steepen slowly.
 _ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 5e-2, 5e-2
+_BLUR = 1e6  # roundings of the load: under a narrower first cap, they would blur the shares
 _SLOWLY, _QUICKLY = 2.5, 20.0  # how the caps steepen from one stage to the next
 _SETTLED = 3e-2  # of the charging load: with more excess, a guess was not good enough to steepen quickly
 _NEAR, _FAR = 0.02, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
@@ -133,6 +134,7 @@ def _search(
         factor = bill_weight / weight if bill_weight else 1.0
         few = count <= (12 if warm else 3) or slots > 500 * count  # long periods are only loosely linked
         width = _ONE_PEAK if count == 1 else _GOOD_GUESS if warm else _FEW_PEAKS if few else _MANY_PEAKS
+        width = max(width, _BLUR * rounding / scale)
         steep, soft.counts[EFFORT] = max(weight * factor, 1.0) / width, _MOST_SOLVES * (stop - start)
         _reweigh(soft, model, stretch, factor)
         for k in model.free[: count if lowest and few else 0]:
