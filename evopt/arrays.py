@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,3 +39,11 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
         wanted = "above 0" if positive else "of 0 or more"
         raise InputError(f"{name} must be one finite number {wanted}, not {value!r}")
     return float(array)
+
+
+def check_numbers(frozen: Any, *names: str, positive: bool = False) -> None:
+    """Check fields of a frozen dataclass by `as_number`. One that only reads as a number, such as text, becomes one."""
+    for name in names:
+        number = as_number(getattr(frozen, name), name, positive=positive)
+        if not isinstance(getattr(frozen, name), Real):
+            object.__setattr__(frozen, name, number)

@@ -201,6 +201,33 @@ def test_bad_input_is_named(solve, given, message):
         solve(clocked([(0, 3, 1)]), terms=[DemandCharge(1, **given)])
 
 
+@pytest.mark.parametrize(
+    ("given", "hint"),
+    [
+        ({"price_per_kw": 1, "during": ("12:00", "18:00")}, "time_of_use"),
+        ({"price_per_kw": 1, "peak_so_far_kw": time_of_use({"12:00": 1})}, "during="),
+        ({"price_per_kw": time_of_use({"12:00": 1})}, "a charge for each price"),
+    ],
+)
+def test_hours_in_the_wrong_form_get_a_hint(given, hint):
+    with pytest.raises(evopt.InputError, match=hint):
+        DemandCharge(**given)
+
+
+def test_numbers_given_as_text_become_numbers():
+    assert DemandCharge("5", None, "1", minimum_kw="2") == DemandCharge(5, None, 1, minimum_kw=2)
+    assert evopt.V2G("0.9", "0.1") == evopt.V2G(0.9, 0.1)
+    assert evopt.Exponential("2", "3") == evopt.Exponential(2, 3)
+
+
+@modes
+def test_hours_of_the_day_need_no_clock_in_a_run_with_no_slots(solve):
+    noon = time_of_use({"12:00": 1, "18:00": 0})
+    nobody = Scenario(clocked([(0, 3, 1)]).sessions.iloc[:0])
+    with pytest.warns(evopt.EvoptWarning, match="no slot counts towards the demand charge of 5 per kW"):
+        assert solve(nobody, evopt.Quadratic(0, noon), terms=[DemandCharge(5, during=noon)]).cost == 0
+
+
 def distinct_charges():
     slower = hourly([1, 0], "2h")
     forms = [None, True, False, [1, 0], [0, 1], hourly([1, 0]), hourly([0, 1]), slower, time_of_use({"12:00": 1})]

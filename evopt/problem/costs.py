@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from evopt.arrays import Bools, Floats, as_number
+from evopt.arrays import Bools, Floats, as_number, check_numbers
 from evopt.errors import InputError
 from evopt.jit import vector_kernel
 from evopt.problem.slots import Grid, Profile, as_profile
@@ -57,8 +57,7 @@ class Exponential:
     price: float = 1.0
 
     def __post_init__(self) -> None:
-        as_number(self.scale_kw, "scale_kw", positive=True)
-        as_number(self.price, "price", positive=True)
+        check_numbers(self, "scale_kw", "price", positive=True)
 
     def value(self, load: Floats) -> Floats:
         return self.scale_kw * self.derivative(load)

@@ -26,7 +26,8 @@ def as_during(during: Any) -> Any:
     """A private copy. A time series may have gaps outside the run, so it is checked when it is placed."""
     if during is None or isinstance(during, RevisedDuring):
         return during
-    if isinstance(during, str | bytes | dict):
+    hours = isinstance(during, tuple | list) and any(isinstance(each, str) and ":" in each for each in during)
+    if hours or isinstance(during, str | bytes | dict):
         raise InputError(
             f"{DURING} must be true or false by slot, not {during!r}; "
             "write hours of the day as in time_of_use({'12:00': True, '18:00': False})"

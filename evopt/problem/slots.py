@@ -171,6 +171,8 @@ class Grid:
         return _over_slots(cuts[:-1][lasting] - first, values[lasting], step, stop - start, lowest)
 
     def _repeat_daily(self, pattern: TimeOfUse, name: str, start: int, stop: int, lowest: bool) -> Floats:
+        if start == stop:
+            return np.empty(0)
         if self.start is None:
             raise InputError(f"{name} follows the time of day but the slots are counted; give one value per slot")
         step = self.step.value

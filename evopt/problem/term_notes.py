@@ -15,7 +15,10 @@ def notes_on(terms: Sequence[Term], task: Task) -> tuple[str, ...]:
     fleet, grid, notes = task.fleet, task.site.grid, []
     for term in terms:
         if isinstance(term, DemandCharge) and term.during is not None and not peaks_of(term, task).counted.any():
-            notes.append("no slot counts towards the demand charge; check its during (--demand-during)")
+            notes.append(
+                f"no slot counts towards the demand charge of {term.price_per_kw:g} per kW, "
+                "as the whole run lies outside its during (--demand-during)"
+            )
         if isinstance(term, DemandCharge) and term.period is None and term.price_per_kw and grid.start is not None:
             first, last = grid.start, grid.start + (grid.size - 1) * grid.step
             if (months := 12 * (last.year - first.year) + last.month - first.month + 1) > 1:

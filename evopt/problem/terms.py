@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from evopt.arrays import as_floats, as_number
+from evopt.arrays import as_floats, check_numbers
 from evopt.errors import InputError
 from evopt.problem.counted_slots import as_during, during_key
 from evopt.problem.slots import Profile, as_profile
@@ -91,9 +91,9 @@ class DemandCharge(BuiltIn):
     minimum_kw: float = 0.0
 
     def __post_init__(self) -> None:
-        as_number(self.price_per_kw, "price_per_kw")
-        as_number(self.peak_so_far_kw, "peak_so_far_kw")
-        as_number(self.minimum_kw, "minimum_kw")
+        if isinstance(self.price_per_kw, TimeOfUse) or isinstance(self.peak_so_far_kw, TimeOfUse):
+            raise InputError("a demand charge has one price; give its hours as during=, and a charge for each price")
+        check_numbers(self, "price_per_kw", "peak_so_far_kw", "minimum_kw")
         if self.period not in (None, "month", "day"):
             raise InputError(f"period must be 'month', 'day' or None for the whole run, not {self.period!r}")
         object.__setattr__(self, "during", as_during(self.during))
@@ -120,9 +120,10 @@ class V2G(BuiltIn):
     wear_per_kwh: float = 0.0
 
     def __post_init__(self) -> None:
-        if as_number(self.efficiency, "efficiency", positive=True) > 1:
+        check_numbers(self, "efficiency", positive=True)
+        if self.efficiency > 1:
             raise InputError(f"efficiency must be at most 1, not {self.efficiency}; write 90% as 0.9")
-        as_number(self.wear_per_kwh, "wear_per_kwh")
+        check_numbers(self, "wear_per_kwh")
 
 
 def _as_limit(kw: Any, name: str) -> Profile:
