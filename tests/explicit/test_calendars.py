@@ -168,6 +168,14 @@ def test_a_search_that_starts_from_the_last_plan_does_not_cycle(real_data):
     assert solve_online(year, TARIFF, "explicit", [DemandCharge(0.5, "day")], Forecast.learning()).verify(1e-9).ok
 
 
+@pytest.mark.parametrize("cost", [Quadratic(), Quadratic(0, 1)])
+def test_a_stay_outside_the_peak_hours_is_level_while_later_ones_are_expected_in_them(cost):
+    known = pd.DataFrame({"arrival": [5], "departure": [8], "energy_kwh": [9]})
+    site, charge = Scenario.from_arrays([0, 1], [4, 4], [4, 3], [0] * 8), DemandCharge(1, during=[0] * 5 + [1] * 3)
+    live = solve_online(site, cost, "explicit", [charge], Forecast.from_table(known))
+    assert_close(live.total_load, [1, 2, 2, 2, 0, 0, 0, 0], 1e-9)
+
+
 def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
     scenario, terms = overnight(5), [DemandCharge(0.5, "day"), SiteLimit(16)]
     for slot, plan in solve_online(scenario, TARIFF, "explicit", terms, Forecast.learning()).replans():

@@ -47,6 +47,11 @@ def test_peaks_are_found_above_a_huge_base_load(random_mix, seed):
     assert random_mix(seed, "offset", *((40, 40) if seed % 10 == 0 else ())).solve().verify(1e-9).ok
 
 
+@pytest.mark.parametrize(("seed", "vehicles", "slots"), [(19400, 40, 40), (1372, 60, 120)])
+def test_peaks_of_a_bill_are_found_for_vehicles_that_the_base_load_dwarfs(seed, vehicles, slots):
+    assert random_bill(seed, "unequal", vehicles, slots).solve().verify(1e-9).ok
+
+
 @pytest.mark.parametrize("kind", UNSCALED)
 @any_mix
 def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind, random_mix):

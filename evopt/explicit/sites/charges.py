@@ -48,7 +48,7 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
     if ending == _SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
         _solve(site, guess._replace(wanted=0 * price), first=False)
         prices = _priced(site)
-    for _ in range(4):
+    for attempt in range(4):
         if prices.proven:
             break
         missed, worst = prices.missed, np.abs(prices.missed / price).max()
@@ -56,7 +56,7 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
         if weight and longest > _LONG_CHAIN and worst < (1e-2 if weight == _BILL_WEIGHT else 1e2) / weight:
             # A saving can halve with every link of a chain, until no weight shows it. It is magnified instead.
             own_price += missed * (10 / weight / worst)
-        elif weight and worst < 1e2 / weight:
+        elif weight and (worst < 1e2 / weight or attempt):  # a base load that dwarfs the vehicles makes wide misses
             weight = min(1e3 * weight, 1e6 * _BILL_WEIGHT)
         _solve(site, Guess(kw, shares, own_price, missed, weight, bool(worst < _NEAR_MISS)), first=False)
         prices = _priced(site)

@@ -82,12 +82,12 @@ def find_stretches(site: SiteArrays, wanted: Floats) -> tuple[Ints, Ints]:
 def search_peaks(site: SiteArrays, flow: Flow, guess: Guess, lowest: bool) -> bool:
     """Set `guess.kw`, from a flow that may be the flattest, with the `lowest` peaks.
 
-    Returns whether the flow that it leaves keeps to those peaks within rounding.
+    Returns whether the flow that it leaves is optimal, and keeps to those peaks within rounding.
     """
     (stretches, span), (peak, price, settled), costs = find_stretches(site, guess.wanted), site.charges, site.costs
-    longest = 0
+    longest = searched = 0
     for k in range(len(stretches)):
-        longest = max(longest, stretches[k, 2])
+        longest, searched = max(longest, stretches[k, 2]), searched + stretches[k, 1] - stretches[k, 0]
     soft = Soft(
         costs=SegmentCosts(costs.size, costs.base, costs.least, costs.most, costs.buy.copy(), costs.sell.copy(), False),
         price=guess.price,
@@ -110,7 +110,8 @@ def search_peaks(site: SiteArrays, flow: Flow, guess: Guess, lowest: bool) -> bo
     whole = np.empty((3, longest + 1), np.int64)
     model = Model(whole[0], whole[1], np.zeros((longest, FIELDS)), np.empty((longest, longest)), whole[2])
     pending = np.empty((2 * longest + 2, 2), np.int64)
-    return _search(flow, soft, model, pending, stretches, guess.bill_weight, guess.warm, lowest)
+    exact = _search(flow, soft, model, pending, stretches, guess.bill_weight, guess.warm, lowest)
+    return exact and (lowest or searched == len(peak))  # from a guess, a stretch with no peak may still be unsolved
 
 
 @lean_kernel
