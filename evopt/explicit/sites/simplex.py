@@ -9,7 +9,7 @@ from evopt.explicit.sites.tableau import Tableau, enter, new_tableau, read_colum
 from evopt.jit import kernel
 
 _TINY = 1e-11  # coefficients are ratios of small whole numbers
-_CHOICES = 400  # columns compared for a pivot: with fewer, the tableau fills in; with all, a year takes minutes
+_CHOICES = 400  # columns compared for a pivot: with fewer the tableau fills in, and all would make each pivot a scan
 
 
 class Polytope(NamedTuple):
