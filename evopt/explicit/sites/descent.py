@@ -16,12 +16,21 @@ Point = tuple[float, float, float, float]  # on a line: how far along, and the c
 
 @inlined
 def minimise(
-    flow: Flow, soft: Soft, model: Model, stretch: Window, pending: Ints, steep: float, rounding: float, loose: float
+    flow: Flow,
+    soft: Soft,
+    model: Model,
+    stretch: Window,
+    pending: Ints,
+    steep: float,
+    rounding: float,
+    loose: float,
+    singly: bool,
 ) -> tuple[float, bool]:
     """Until no step is more than `loose` times the loads' excess over their peaks. Returns that, and if any moved.
 
     In a long stretch, each window of peaks that must still move takes steps of its own length, with the flow outside
-    it held still. `pending` is a stack of those, on top of the whole stretch, which has the last word.
+    it held still. `pending` is a stack of those, on top of the whole stretch, which has the last word. If `singly`,
+    the first windows are the peaks' own periods.
     """
     margin, moved, enough, excess, top = (stretch.stop - stretch.start) // stretch.peaks + 1, False, 0.0, 0.0, 1
     pending[0, 0], pending[0, 1] = stretch.start, stretch.stop
@@ -35,11 +44,12 @@ def minimise(
             if entire:
                 excess, blur = excess_of(soft, steep)
                 enough = max(rounding, blur, loose * excess * (3.0 if moved and not turn else 1.0))
-            end = _moving(soft, model, window, enough, margin, pending, top)
+            singly &= not moved
+            end = _moving(soft, model, window, enough, 0 if singly else margin, pending, top)
             if end == top or soft.counts[EFFORT] < 0:
                 break
             apart = end > top + 1 or pending[top, 1] - pending[top, 0] < 0.4 * (window.stop - window.start)
-            if apart and window.peaks >= _FEWEST_TO_SPLIT and (turn or entire):
+            if singly or (apart and window.peaks >= _FEWEST_TO_SPLIT and (turn or entire)):
                 margin *= 2 if entire and moved and margin < stretch.stop else 1
                 top, entire, moved = end, False, True
                 break
@@ -92,7 +102,7 @@ def _moving(soft: Soft, model: Model, window: Window, enough: float, margin: int
         k = model.free[i]
         if abs(model.by_peak[i, STEP]) > min(enough, soft.radius[k] / 3):
             start = max(soft.span[k, 0] - margin, window.start)
-            while end > top and pending[end - 1, 1] >= start:
+            while end > top and pending[end - 1, 1] > start:
                 start, end = min(start, pending[end - 1, 0]), end - 1
             pending[end, 0], pending[end, 1] = start, min(soft.span[k, 1] + margin, window.stop)
             end += 1

@@ -25,12 +25,12 @@ _MOST_SOLVES = 2_000  # of a whole stretch; the hardest real ones take 200
 
 # How far a load may at first pass its soft cap, as a part of the charging load. Nearly hard caps are quickest for a few
 # peaks. Many meet their kinks one at a time under those, and do better from gentle caps that steepen slowly.
-_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 5e-2, 5e-2
+_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 0.15, 0.05
 _BLUR = 1e6  # roundings of the load: under a narrower first cap, they would blur the shares
-_SLOWLY, _QUICKLY = 2.5, 20.0  # how the caps steepen from one stage to the next
-_SETTLED = 3e-2  # of the charging load: with more excess, a guess was not good enough to steepen quickly
-_NEAR, _FAR = 0.02, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
+_STEEPENING = 2.0  # by stage. Caps that harden before the shares have settled leave Newton's method among kinks.
+_NEAR, _FAR = 0.05, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
 _JUST_BELOW = 1e-2  # of the charging load
+_LONG_PERIOD = 500  # slots: the few stays that cross its ends link its peak only loosely to the others
 _SHARP = 1e6  # times the charging load: a bill's weighted prices beyond this blur the loads
 
 
@@ -133,7 +133,8 @@ def _search(
             price, soft.radius[k] = price + soft.price[k], (_NEAR if warm else _FAR) * scale
         weight, rounding = price / (slots * scale), _ROUNDING * max(top, scale)
         factor = bill_weight / weight if bill_weight else 1.0
-        few = count <= (12 if warm else 3) or slots > 500 * count  # long periods are only loosely linked
+        long = slots > _LONG_PERIOD * count
+        few = count <= (12 if warm else 3) or long
         width = _ONE_PEAK if count == 1 else _GOOD_GUESS if warm else _FEW_PEAKS if few else _MANY_PEAKS
         width = max(width, _BLUR * rounding / scale)
         steep, soft.counts[EFFORT] = max(weight * factor, 1.0) / width, _MOST_SOLVES * (stop - start)
@@ -141,10 +142,12 @@ def _search(
         for k in model.free[: count if lowest and few else 0]:
             # A peak is mostly at its lowest. From just below that, it shows at once which slots hold it up.
             soft.kw[k] = max(soft.kw[k] - min(soft.price[k] / steep, _JUST_BELOW * scale), soft.settled[k])
-        loose, change, excess = 1.9 if few else 0.7, np.inf, np.inf
+        loose, change, excess = 1.9 if few else 1.2, np.inf, np.inf
+        singly = long and count > 1 and not warm
         for stage in range(100):
             earlier = excess
-            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose)
+            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose, singly)
+            singly &= not moved
             # Loose minima save solves but can cycle, so they tighten once the shares stop settling.
             if (few or stage > 30) and excess * steep > 0.5 * change:
                 loose *= 0.1
@@ -152,15 +155,14 @@ def _search(
             _expect(soft)
             if excess <= rounding or soft.counts[EFFORT] < 0:
                 break
-            settling = not moved or (few and (count == 1 or not warm or excess < _SETTLED * scale))
-            steep = max(steep, min(steep * (_QUICKLY if settling else _SLOWLY), _STEEPEST))
+            steep = max(steep, min(steep * _STEEPENING, _STEEPEST))
             # The next minimum is predicted from this one's blocks, and those after it too if the blocks seem final.
             left = excess
             for turn in range(6):
                 measure(flow, soft, model, count, steep)
                 aim(soft, model, count)
                 move(soft, model, count, 1.0, 2 * excess)
-                if not settling or turn == 5 or left <= max(rounding, 1e-11 * scale):
+                if (moved and not few) or turn == 5 or left <= max(rounding, 1e-11 * scale):
                     break
                 measure(flow, soft, model, count, steep)
                 left = excess_of(soft, steep)[0]
