@@ -7,7 +7,8 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import fill_in_turn, margins
 from evopt.explicit.leveling import level
-from evopt.explicit.ordering import classes, sort_by
+from evopt.explicit.ordering import classes
+from evopt.explicit.plain_bill import exchange, fill_cheap_slots
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.explicit.warm_start import warm_start
 from evopt.jit import index, kernel, lean_kernel
@@ -46,32 +47,17 @@ def _add_up(first: Ints, pointer: Ints, power: Floats, base: Floats, load: Float
 
 
 @kernel
-def _keep_marginal_tier(first: Ints, pointer: Ints, need: Floats, limit: Floats, tariff: Floats) -> Floats:
-    """Under a linear cost, fill each vehicle's cheaper slots and close its dearer ones.
-
-    Returns the power so fixed. `need` and `limit` are left describing the slots at its marginal price.
-    """
-    fixed = np.zeros(len(limit))
-    slots, spare = np.empty(len(tariff), np.int64), np.empty(len(tariff), np.int64)
-    for v in range(len(first)):
-        count, shift = pointer[v + 1] - pointer[v], pointer[v] - first[v]
-        for k in range(count):
-            slots[k] = first[v] + k
-        sort_by(tariff, slots, 0, count, spare)
-        left, price = need[v], 0.0
-        for k in range(count):
-            price = tariff[slots[k]]
-            left -= limit[shift + slots[k]]
-            if left <= 0.0:
-                break
-        for k in range(count):
-            entry = shift + slots[k]
-            if tariff[slots[k]] < price:
-                fixed[entry] = limit[entry]
-                need[v] -= limit[entry]
-            if tariff[slots[k]] != price:
-                limit[entry] = 0.0
-    return fixed
+def _flatten(
+    first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, base: Floats, in_turn: bool, enough: bool
+) -> None:
+    """`power` starts as 0. Filling `in_turn` suits vehicles that are all present, and may be `enough`."""
+    load = base.copy()
+    if in_turn:
+        fill_in_turn(first, pointer, need, limit, power, load)
+    else:
+        warm_start(first, pointer, need, limit, power, load)
+    if not (in_turn and enough):
+        level(first, pointer, limit, power, load, base)
 
 
 @kernel
@@ -96,7 +82,7 @@ def plan_classes(
     count = len(members)
     first, pointer, need = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty(count)
     pointer[0] = 0
-    all_present, limits_constant = True, len(tariff) == 0
+    all_present = limits_constant = True
     for c in range(count):
         row = members[c]
         first[c] = max(int(arrival[row]) - now, 0)
@@ -113,20 +99,19 @@ def plan_classes(
         entry, slots = pointer[c], pointer[c + 1] - pointer[c]
         set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
 
-    load, usable, fixed = base.copy(), limit, power
+    load = np.empty(len(base))
     if len(tariff):
-        usable = limit.copy()
-        fixed = _keep_marginal_tier(first, pointer, need, usable, tariff)
-        _add_up(first, pointer, fixed, base, load)
-    if all_present:
-        fill_in_turn(first, pointer, need, usable, power, load)
+        choices = fill_cheap_slots(first, pointer, need, limit, tariff, power)
+        _add_up(first, pointer, power, base, load)
+        chosen, beneath = np.zeros(len(choices.limit)), np.empty(len(base))
+        for k, slot in enumerate(choices.slots):
+            beneath[k] = load[slot]
+        _flatten(
+            choices.first, choices.pointer, choices.need, choices.limit, chosen, beneath, all_present, limits_constant
+        )
+        exchange(choices, first, pointer, chosen, power, np.bool_(True))
     else:
-        warm_start(first, pointer, need, usable, power, load)
-    if not (all_present and limits_constant):
-        level(first, pointer, usable, power, load, base)
-    if len(tariff):
-        for entry in range(len(power)):
-            power[entry] += fixed[entry]
+        _flatten(first, pointer, need, limit, power, base, all_present, limits_constant)
     _add_up(first, pointer, power, base, load)
     return ClassPlan(first, pointer, limit, power, load)
 

@@ -1,0 +1,93 @@
+"""Under a linear cost, each vehicle fills its cheap slots, and has a choice only among those at its marginal price.
+
+With the slots in order of price and then of time, those lie side by side. So what is left is a smaller problem of the
+same kind, in which neither different prices nor most days are linked.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.ordering import sort_by
+from evopt.jit import index, kernel, lean_kernel, vector_kernel, zero
+
+
+class Choices(NamedTuple):
+    """The smaller problem. Its slot k is `slots[k]`, and its vehicle k is `vehicles[k]`, in order of departure."""
+
+    slots: Ints
+    vehicles: Ints
+    first: Ints
+    pointer: Ints
+    need: Floats
+    limit: Floats
+
+
+@vector_kernel
+def _around(price: float, tariff: Floats, limit: Floats) -> tuple[float, float, float]:
+    """The power on offer up to `price`, and the nearest prices that are and are not within it."""
+    offered, below, above = 0.0, -np.inf, np.inf
+    for slot in range(len(tariff)):
+        here = tariff[index(slot)]
+        offered += limit[index(slot)] if here <= price else 0.0
+        below, above = max(below, here if here <= price else -np.inf), min(above, np.inf if here <= price else here)
+    return offered, below, above
+
+
+@lean_kernel
+def _marginal_price(need: float, tariff: Floats, limit: Floats) -> float:
+    low, high = _around(-np.inf, tariff, limit)[2], _around(np.inf, tariff, limit)[1]
+    while low < high:
+        middle = 0.5 * low + 0.5 * high
+        offered, below, above = _around(middle if middle < high else low, tariff, limit)
+        low, high = (low, below) if offered >= need else (above, high)
+    return float(low)
+
+
+@kernel
+def fill_cheap_slots(first: Ints, pointer: Ints, need: Floats, limit: Floats, tariff: Floats, power: Floats) -> Choices:
+    """`power` starts as 0, and `need` is used up."""
+    count = len(first)
+    whole, by_slot, stop = np.empty((5, count + 1), np.int64), np.empty((2, len(tariff)), np.int64), np.empty(count)
+    start, vehicles, own_first, own_pointer, slots, place = (
+        whole[0],
+        whole[1],
+        whole[2],
+        whole[3],
+        by_slot[0],
+        by_slot[1],
+    )
+    for slot in range(len(tariff)):
+        slots[slot] = slot
+    sort_by(tariff, slots, zero(), len(tariff), place)
+    for k in range(len(tariff)):
+        place[slots[k]] = k
+    for v in range(count):
+        own, prices = limit[pointer[v] : pointer[v + 1]], tariff[first[v] : first[v] + pointer[v + 1] - pointer[v]]
+        price, ties, last = _marginal_price(need[v], prices, own), 0, 0
+        for k in range(len(own)):
+            kw = power[index(pointer[v] + k)] = own[k] if prices[k] < price else 0.0
+            need[v] -= kw
+            ties, last = ties + (prices[k] == price), k if prices[k] == price else last
+        vehicles[v], stop[v], start[v] = v, place[first[v] + last] + 1, place[first[v] + last] + 1 - ties
+    sort_by(stop, vehicles, zero(), count, whole[4])
+    own_need, own_pointer[0] = np.empty(count), 0
+    for k, v in enumerate(vehicles[:count]):
+        own_first[k], own_pointer[k + 1], own_need[k] = start[v], own_pointer[k] + int(stop[v]) - start[v], need[v]
+    choices = Choices(slots, vehicles[:count], own_first[:count], own_pointer, own_need, np.empty(own_pointer[count]))
+    exchange(choices, first, pointer, choices.limit, limit, np.bool_(False))
+    return choices
+
+
+@lean_kernel
+def exchange(choices: Choices, first: Ints, pointer: Ints, own: Floats, whole: Floats, back: bool) -> None:
+    """Copy values by entry from the `whole` problem to the smaller one's `own`, or `back`."""
+    for k, v in enumerate(choices.vehicles):
+        shift, own_shift = pointer[v] - first[v], choices.first[k] - choices.pointer[k]
+        for entry in range(choices.pointer[k], choices.pointer[k + 1]):
+            other = index(shift + choices.slots[index(own_shift + entry)])
+            if back:
+                whole[other] = own[index(entry)]
+            else:
+                own[index(entry)] = whole[other]
