@@ -20,8 +20,7 @@ PROMISED, NEW, EXPECTED = 0, 1, 2
 ACCURATE = 1e-6  # a solver's answer with a larger error gets a note
 
 Value = TypeVar("Value")
-# Where the next plan may start its search for the peaks: slots, and by slot and charge their peaks and shares.
-Hint = tuple[Ints, Floats, Floats]
+Hint = tuple[NDArray[Any], ...]  # where the next plan may start; only the route that left it can read it
 
 _ARRAYS = ("arrival", "departure", "max_kw", "energy", "need", "delivered", "rank")
 

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Floats
 from evopt.errors import NeedsSolver
 from evopt.explicit.sites.decomposition import Flow, new_flow
 from evopt.explicit.sites.first_flow import charge_greedily
+from evopt.explicit.sites.hints import hint_from, take_hint
 from evopt.explicit.sites.peak_search import Guess, find_stretches, search_peaks
 from evopt.explicit.sites.pricing import SitePrices
 from evopt.explicit.sites.repair import optimise
 from evopt.explicit.sites.site import SiteArrays, SiteFlow, read_loads
 from evopt.explicit.sites.tiers import set_tiers
-from evopt.jit import LENGTHY, interruptibly, kernel, lean_kernel, zero
+from evopt.jit import LENGTHY, interruptibly, kernel, zero
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.task import Hint
 
@@ -26,7 +27,7 @@ _UNSEARCHED, _SOFT, _HARD = range(3)
 
 
 def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
-    """Leave the site solved. Returns its prices, and a hint for the next plan if there was a search."""
+    """Leave the site solved. Returns its prices, and under a charge a hint for the next plan."""
     curve, (peak, price, settled), hint = site.curve, site.charges, site.task.hint
     if not len(price) or not isinstance(curve, QuadraticCurve):
         # With one cost in every slot, the flattest load mostly has the lowest peaks too.
@@ -35,14 +36,14 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
             raise NeedsSolver("a cost that is not quadratic, where the flattest load does not minimise a demand charge")
         return prices, None
     kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price / (2 * curve.a or 1.0)
-    warm = hint is not None and _recall(hint, peak, site.first + site.task.start, kw, shares)
+    warm = hint is not None and take_hint(site, hint, kw, shares)
     weight = _BILL_WEIGHT * curve.is_linear
     guess = Guess(kw, shares, own_price, price, weight, warm)
     ending = _solve(site, guess, first=True)
     if ending == _UNSEARCHED:
         # Where a higher peak would cost the same, it may allow a flatter load, which only the search can tell.
         if (prices := SitePrices(site)).no_peak_could_rise():
-            return prices, None
+            return prices, hint_from(site, guess)
         _solve(site, guess, first=False)
     prices = _priced(site)
     if ending == _SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
@@ -62,7 +63,7 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
         prices = _priced(site)
     if not prices.proven:
         raise NeedsSolver("these demand charges, whose peaks it could not prove optimal")
-    return prices, _hint(site, guess) if site.has_slot_prices else None
+    return prices, hint_from(site, guess)
 
 
 def _solve(site: SiteFlow, guess: Guess | None, *, first: bool) -> int:
@@ -133,21 +134,3 @@ def _priced(site: SiteFlow) -> SitePrices:
         return prices
     site.noise *= 30  # several peaks found together carry more rounding than one
     return SitePrices(site)
-
-
-def _hint(site: SiteFlow, guess: Guess) -> Hint:
-    return site.first + site.task.start, guess.kw[site.charges.peak], guess.shares
-
-
-@lean_kernel
-def _recall(hint: Hint, peak: Ints, slots: Ints, kw: Floats, shares: Floats) -> bool:
-    """Raise the peaks `kw` to what an earlier plan had in the same slots, and take its shares. Returns if any rose."""
-    (earlier_slots, earlier_kw, earlier_shares), at, rose = hint, 0, False
-    for s in range(len(slots) if earlier_kw.shape[1] == peak.shape[1] else 0):
-        while at + 1 < len(earlier_slots) and earlier_slots[at + 1] <= slots[s]:
-            at += 1
-        for c, k in enumerate(peak[s]):
-            if k >= 0 and (at + 1 < len(earlier_slots) or earlier_slots[at] == slots[s]):
-                rose |= earlier_kw[at, c] > kw[k]
-                kw[k], shares[s, c] = max(kw[k], earlier_kw[at, c]), earlier_shares[at, c]
-    return rose

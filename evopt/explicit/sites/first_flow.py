@@ -36,9 +36,13 @@ def _first_levels(costs: SegmentCosts, need: Floats, heed_tariff: bool, level: F
 
 @lean_kernel
 def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_tariff: bool) -> None:
-    """Each vehicle in turn takes full power in its segments of low level, and so raises them."""
+    """Each vehicle in turn takes what it still lacks at full power in its segments of low level, and so raises them."""
     count, flow, high, length, level = len(vehicles.need), net.flow, net.high, costs.size, net.load
     _first_levels(costs, vehicles.need, heed_tariff, level)
+    for c in range(count):
+        for k in range(net.pointer[c + 1] - net.pointer[c] - 1):
+            slot = index(int(vehicles.arrival[c]) + k)
+            level[slot] += flow[index(net.pointer[c] + k)] / length[slot]
     stride = int(0.618 * count) + 1  # the golden ratio scatters the turns over the day
     while math.gcd(stride, count) > 1:
         stride += 1
@@ -50,7 +54,11 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
                 flow[entry + k] = max(left, net.low[entry + k])
                 left -= flow[entry + k]
             continue
-        first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * left / size)
+        for k in range(size):
+            left -= flow[index(entry + k)]
+        if left <= 1e-15 * vehicles.need[c]:
+            continue
+        first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)
         wide = narrow = np.inf
         mean, found = _mean(level, first, size, narrow)
         for _ in range(3):
@@ -65,7 +73,7 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
                     break
                 slot, e = index(first + k), index(entry + k)
                 if level[slot] <= bar:
-                    power = min(flow[e] + left, high[e], cap * length[slot])
+                    power = min(flow[e] + left, high[e], max(cap * length[slot], flow[e]))
                     level[slot] += (power - flow[e]) / length[slot]
                     left, flow[e] = 0.0 if power == flow[e] + left else left - (power - flow[e]), power
     complete(net, vehicles, costs)
