@@ -18,10 +18,11 @@ IMPORT, EXPORT = "import_limit", "export_limit"
 
 
 class Limit(NamedTuple):
-    """kW by slot. `members` marks a group's sessions, and is None for a side of the site."""
+    """kW by slot. `members` marks a group's `size` sessions, and is None for a side of the site."""
 
     kw: Floats
     members: Bools | None = None
+    size: int = 0
 
 
 def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
@@ -30,9 +31,9 @@ def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
         return cast(dict[str, Limit], held[1])
     limits: dict[str, Limit] = {}
 
-    def add(name: str, kw: Profile, what: str, members: Bools | None = None) -> None:
+    def add(name: str, kw: Profile, what: str, members: Bools | None = None, size: int = 0) -> None:
         own = _placed(kw, what, task)
-        limits[name] = Limit(np.minimum(limits[name].kw, own) if name in limits else own, members)
+        limits[name] = Limit(np.minimum(limits[name].kw, own) if name in limits else own, members, size)
 
     for term in terms:
         if isinstance(term, SiteLimit):
@@ -40,21 +41,36 @@ def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
             if term.export_kw is not None:
                 add(EXPORT, term.export_kw, "export_kw")
         elif isinstance(term, GroupLimit):
-            for (group, kw), members in zip(term.kw.items(), _members(term, task), strict=True):
-                add(group_name(term, group), kw, f"the limit of {term.column} {group}", members)
+            for (group, kw), members, size in zip(term.kw.items(), *_members(term, task), strict=True):
+                add(group_name(term, group), kw, f"the limit of {term.column} {group}", members, size)
     if isinstance(terms, tuple):
         vars(task)["limits"] = terms, limits
     return limits
 
 
-def _members(term: GroupLimit, task: Task) -> Bools:
-    numbers = {group: number for number, group in enumerate(term.kw)}
+def _members(term: GroupLimit, task: Task) -> tuple[Bools, list[int]]:
+    """By group, which sessions belong to it and how many."""
+    numbers = {group: number for number, group in enumerate(term.kw, 1)}
     values = task.fleet.column(term.column).tolist()
     try:
-        found = np.fromiter(map(numbers.get, values, repeat(-1)), np.int64, len(values))
+        found = np.fromiter(map(numbers.get, values, repeat(0)), np.int64, len(values))
     except TypeError:  # a cell holds a list
-        found = np.array([numbers.get(value, -1) if isinstance(value, Hashable) else -1 for value in values])
-    return np.asarray(found == np.arange(len(numbers))[:, None])
+        found = np.array([numbers.get(value, 0) if isinstance(value, Hashable) else 0 for value in values])
+    return found == np.arange(1, len(numbers) + 1)[:, None], np.bincount(found, minlength=len(numbers) + 1)[1:].tolist()
+
+
+def stacked(profiles: Iterable[Floats | float | None], slots: int) -> tuple[Floats, Floats]:
+    """For a kernel: each profile's one value, or NaN where it is the next row of the second array. None is infinite."""
+    constants, varying = [], []
+    for profile in profiles:
+        if not isinstance(profile, np.ndarray):
+            constants.append(np.inf if profile is None else profile)
+        elif profile.strides == (0,):
+            constants.append(profile.item(0))
+        else:
+            constants.append(np.nan)
+            varying.append(profile)
+    return np.array(constants), varying[0][None] if len(varying) == 1 else np.array(varying).reshape(-1, slots)
 
 
 def limit_names(terms: Iterable[Term]) -> list[str]:

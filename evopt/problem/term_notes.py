@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from evopt.errors import InputError, listing
-from evopt.problem.limits import Limit, group_name, limits_of
+from evopt.problem.limits import group_name, limits_of
 from evopt.problem.peaks import peaks_of
 from evopt.problem.task import Task
 from evopt.problem.terms import V2G, DemandCharge, GroupLimit, Term
@@ -29,18 +27,14 @@ def notes_on(terms: Sequence[Term], task: Task) -> tuple[str, ...]:
         elif isinstance(term, V2G) and len(fleet) and "max_discharge_kw" not in fleet.columns:
             notes.append("V2G is on, but the sessions have no max_discharge_kw, so none discharges")
         elif isinstance(term, GroupLimit) and len(fleet):
+            limits = limits_of(terms, task)
             if term.column not in fleet.columns:
                 notes.append(f"no session has the column {term.column!r}, so its GroupLimit binds none")
-            elif empty := _empty_groups(term, limits_of(terms, task)):
+            elif empty := [name for group in term.kw if not limits[name := group_name(term, group)].size]:
                 notes.append(f"no session belongs to {listing(empty)}; check the spelling and type of the group")
     if terms and "priority" in fleet.columns and fleet.priorities() is None:
         notes.append("the column priority does not hold numbers, so it does not decide who falls short")
     return tuple(notes)
-
-
-def _empty_groups(term: GroupLimit, limits: dict[str, Limit]) -> list[str]:
-    names = [group_name(term, group) for group in term.kw]
-    return [name for name in names if (members := limits[name].members) is not None and not np.count_nonzero(members)]
 
 
 def require_columns(terms: Sequence[Term], task: Task) -> None:

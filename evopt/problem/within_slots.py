@@ -1,18 +1,16 @@
 """Limits hold on each slot's mean. A vehicle that is there for part of a slot draws its share in that part."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import listing
 from evopt.jit import kernel, lean_kernel
-from evopt.problem.limits import EXPORT, IMPORT, limits_of
+from evopt.problem.limits import EXPORT, IMPORT, limits_of, stacked
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import Term
-
-_SIDES = {IMPORT: 1, EXPORT: -1}  # a group's limit holds both ways, and has 0
 
 
 class Changes(NamedTuple):
@@ -34,26 +32,26 @@ def passed_within_slots(terms: Sequence[Term], task: Task, outcome: Outcome) -> 
     fleet, limits = task.fleet, limits_of(terms, task)
     if not limits or not len(fleet):
         return ()
-    order, power = np.concatenate((fleet.arrival, fleet.departure)).argsort(), np.ascontiguousarray(outcome.power)
-    changes = _changes(task.start, fleet.arrival, fleet.departure, order, power)
-    slots, everyone = changes[0], fleet.arrival < fleet.departure
-    members = np.array([everyone if limit.members is None else limit.members for limit in limits.values()])
-    kw = np.array([limit.kw[slots] for limit in limits.values()])
-    sides = np.array([_SIDES.get(name, 0) for name in limits])
-    worst, found = _passed(changes, members, kw, sides, power, outcome.load[slots])
+    groups = [limit for limit in limits.values() if limit.members is not None]
+    members = np.array([limit.members for limit in groups], dtype=bool).reshape(-1, len(fleet))
+    sides = [limits[name].kw if name in limits else None for name in (IMPORT, EXPORT)]
+    kw = stacked(sides + [limit.kw for limit in groups], len(outcome.load))
+    power, load = np.ascontiguousarray(outcome.power), np.ascontiguousarray(outcome.load)
+    times = task.start, fleet.arrival, fleet.departure, np.concatenate((fleet.arrival, fleet.departure)).argsort()
+    worst, count, one, two = _passed(times, power, load, members, *kw)
     if not worst:
         return ()
-    first = [task.site.grid.label(task.start + slot) for slot in found[:2].tolist()]
+    first = [task.site.grid.label(task.start + slot) for slot in (one, two)[:count]]
     return (
         f"a limit holds on each slot's mean, but is passed by up to {worst:.4g} kW within the partly used slots "
-        f"{listing(first)}{f' and {len(found) - 2:,} more' * (len(found) > 2)}; "
+        f"{listing(first)}{f' and {count - 2:,} more' * (count > 2)}; "
         "whole_slots=True (--whole-slots) or a shorter slot keeps it at every instant",
     )
 
 
 @kernel
-def _changes(now: int, arrival: Floats, departure: Floats, order: Ints, power: Floats) -> tuple[Any, ...]:
-    """The fields of `Changes`, given the `order` of the arrivals followed by the departures."""
+def _changes(now: int, arrival: Floats, departure: Floats, order: Ints, power: Floats) -> Changes:
+    """`order` is that of the arrivals followed by the departures."""
     whole, moments, steps = np.empty((2, len(order)), np.int64), np.empty(len(order)), np.empty((len(order), 2))
     slots, vehicles, stays, count, changes = whole[0], whole[1], np.empty((len(arrival), 4), np.int64), 0, 0
     entry = 0
@@ -81,29 +79,44 @@ def _changes(now: int, arrival: Floats, departure: Floats, order: Ints, power: F
         if not count or slots[count - 1] != slot:
             slots[count] = slot
             count += 1
-    return slots[:count], moments[:changes], vehicles[:changes], steps[:changes], stays
+    return Changes(slots[:count], moments[:changes], vehicles[:changes], steps[:changes], stays)
 
 
 @kernel
 def _passed(
-    fields: tuple[Any, ...], members: Bools, kw: Floats, sides: Ints, power: Floats, load: Floats
-) -> tuple[float, Ints]:
-    """By how much any limit is passed at most, and in which slots. `members`, `kw` and `sides` are by limit."""
-    changes, worst, count = Changes(*fields), 0.0, 0
-    slots, passed, mean = changes.slots, np.zeros(len(load), np.bool_), np.empty(len(load))
-    for limit, side in enumerate(sides):
-        for k in range(len(slots)):
-            mean[k] = load[k] if side else 0.0
-        for v in range(0 if side else len(changes.stays)):
-            first, last, entry, k = changes.stays[v, 0], changes.stays[v, 1], changes.stays[v, 2], changes.stays[v, 3]
-            while members[limit, v] and k < len(slots) and slots[k] <= last:
+    times: tuple[int, Floats, Floats, Ints],
+    power: Floats,
+    load: Floats,
+    members: Bools,
+    constants: Floats,
+    varying: Floats,
+) -> tuple[float, int, int, int]:
+    """By how much any limit is passed at most, in how many slots, and the first two of those.
+
+    The limits are `stacked`: on import, on export, and then both ways on each group of `members`.
+    """
+    changes, everyone, worst, row = _changes(*times, power), np.ones(members.shape[1], np.bool_), 0.0, 0
+    slots, stays = changes.slots, changes.stays
+    passed, mean, kw = np.zeros(len(slots), np.bool_), np.empty(len(slots)), np.empty(len(slots))
+    for limit, constant in enumerate(constants):
+        if constant == np.inf:
+            continue
+        is_group = limit > 1
+        own = members[limit - 2] if is_group else everyone
+        for k, slot in enumerate(slots):
+            mean[k], kw[k] = 0.0 if is_group else load[slot], varying[row, slot] if np.isnan(constant) else constant
+        for v in range(len(stays) if is_group else 0):
+            first, last, entry, k = stays[v, 0], stays[v, 1], stays[v, 2], stays[v, 3]
+            while own[v] and k < len(slots) and slots[k] <= last:
                 mean[k] += power[entry + slots[k] - first]
                 k += 1
-        worst = max(worst, _mark(changes, members[limit], mean, kw[limit], side >= 0, side <= 0, passed))
-    for k in range(len(slots)):
-        slots[count] = slots[k]
-        count += passed[k]
-    return worst, slots[:count]
+        worst = max(worst, _mark(changes, own, mean, kw, limit != 1, limit != 0, passed))
+        row += np.isnan(constant)
+    count = one = two = 0
+    for k in range(len(slots) - 1, -1, -1):
+        if passed[k]:
+            count, one, two = count + 1, slots[k], one
+    return worst, count, one, two
 
 
 @lean_kernel

@@ -15,6 +15,7 @@ class Branch(NamedTuple):
     """Its members' power stays between -`out_kw` and `in_kw`. `upper` and `lower` name the limits that say so."""
 
     members: Bools
+    size: int
     out_kw: Floats | None
     in_kw: Floats | None
     upper: str | None
@@ -42,8 +43,8 @@ def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
             if name == EXPORT and real is not None:
                 room = limit.kw + task.base
                 if (room <= discharge_kw.sum()).any():
-                    branches.append(Branch(real, room, None, None, EXPORT))
-        elif np.count_nonzero(members):
+                    branches.append(Branch(real, int(real.sum()), room, None, None, EXPORT))
+        elif limit.size:
             kw = limit.kw
             if (
                 real is None
@@ -51,12 +52,13 @@ def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
                 or not (most_out := discharge_kw[members].sum())
                 or most_out < kw.min()
             ):
-                branches.append(Branch(members, kw, kw, name, name))
+                branches.append(Branch(members, limit.size, kw, kw, name, name))
             else:
-                branches += [Branch(members, None, kw, name, None), Branch(members & real, kw, None, None, name)]
+                branches.append(Branch(members, limit.size, None, kw, name, None))
+                branches.append(Branch(members & real, int(real[members].sum()), kw, None, None, name))
     group, parent = np.zeros(len(discharge_kw), np.int64), np.zeros(len(branches), np.int64)
     if branches:
-        branches.sort(key=lambda branch: -np.count_nonzero(branch.members))
+        branches.sort(key=lambda branch: -branch.size)
         if (g := _nest(np.array([branch.members for branch in branches]), group, parent)) >= 0:
             raise NeedsSolver(_crossing(branches[g], branches[parent[g] - 1]))
     return Tree(branches, parent, group)

@@ -142,7 +142,7 @@ def _search(
         for k in model.free[: count if lowest and few else 0]:
             # A peak is mostly at its lowest. From just below that, it shows at once which slots hold it up.
             soft.kw[k] = max(soft.kw[k] - min(soft.price[k] / steep, _JUST_BELOW * scale), soft.settled[k])
-        loose, change, excess = 1.9 if few else 1.2, np.inf, np.inf
+        loose, change, excess = 4.0 if few else 1.2, np.inf, np.inf
         singly = long and count > 1 and not warm
         for stage in range(100):
             earlier = excess
@@ -150,7 +150,7 @@ def _search(
             singly &= not moved
             # Loose minima save solves but can cycle, so they tighten once the shares stop settling.
             if (few or stage > 30) and excess * steep > 0.5 * change:
-                loose *= 0.1
+                loose *= 0.3
             change = excess * steep
             _expect(soft)
             if excess <= rounding or soft.counts[EFFORT] < 0:
@@ -161,8 +161,8 @@ def _search(
             for turn in range(6):
                 measure(flow, soft, model, count, steep)
                 aim(soft, model, count)
-                move(soft, model, count, 1.0, 2 * excess)
-                if (moved and not few) or turn == 5 or left <= max(rounding, 1e-11 * scale):
+                move(soft, model, count, 1.0, 4 * min(left, excess))
+                if (moved and not few) or turn == 5 or left <= rounding:
                     break
                 measure(flow, soft, model, count, steep)
                 left = excess_of(soft, steep)[0]

@@ -16,7 +16,7 @@ from evopt.explicit.sites.twins import merge_twins
 from evopt.jit import kernel, lean_kernel
 from evopt.problem.batteries import Batteries
 from evopt.problem.costs import Curve, QuadraticCurve
-from evopt.problem.limits import EXPORT, IMPORT, Limit
+from evopt.problem.limits import EXPORT, IMPORT, Limit, stacked
 from evopt.problem.peaks import Peaks
 from evopt.problem.task import PROMISED, Task
 
@@ -131,16 +131,6 @@ class SiteFlow:
 
 
 def _calendar(task: Task, profiles: list[Floats | float | None], charges: Sequence[Peaks]) -> Calendar:
-    """A profile that is None is infinite."""
-    base, constants, varying = task.base, [], []
-    for profile in profiles:
-        if not isinstance(profile, np.ndarray):
-            constants.append(np.inf if profile is None else profile)
-        elif profile.strides == (0,):
-            constants.append(profile.item(0))
-        else:
-            constants.append(np.nan)
-            varying.append(profile)
     periods = _NO_CHARGES
     if charges:
         periods = (
@@ -149,7 +139,7 @@ def _calendar(task: Task, profiles: list[Floats | float | None], charges: Sequen
             np.array([peaks.price_per_kw / task.slot_hours for peaks in charges]),
             np.array([peaks.counted for peaks in charges]),
         )
-    return Calendar(task.start, base, np.array(constants), np.array(varying).reshape(-1, len(base)), *periods)
+    return Calendar(task.start, task.base, *stacked(profiles, task.stop - task.start), *periods)
 
 
 @kernel

@@ -87,7 +87,8 @@ def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> di
         return limits
     own = replace(task, fleet=task.fleet.take(np.flatnonzero(real)))
     theirs = {
-        name: Limit(limit.kw, None if limit.members is None else limit.members[real]) for name, limit in limits.items()
+        name: limit if limit.members is None else Limit(limit.kw, limit.members[real], int(limit.members[real].sum()))
+        for name, limit in limits.items()
     }
     site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), by_slot=False)
     optimum(site)
