@@ -81,7 +81,7 @@ def fill_cheap_slots(first: Ints, pointer: Ints, need: Floats, limit: Floats, ta
 
 
 @lean_kernel
-def exchange(choices: Choices, first: Ints, pointer: Ints, own: Floats, whole: Floats, back: bool) -> None:
+def exchange(choices: Choices, first: Ints, pointer: Ints, own: Floats, whole: Floats, back: np.bool_) -> None:
     """Copy values by entry from the `whole` problem to the smaller one's `own`, or `back`."""
     for k, v in enumerate(choices.vehicles):
         shift, own_shift = pointer[v] - first[v], choices.first[k] - choices.pointer[k]

@@ -70,7 +70,8 @@ def stacked(profiles: Iterable[Floats | float | None], slots: int) -> tuple[Floa
         else:
             constants.append(np.nan)
             varying.append(profile)
-    return np.array(constants), varying[0][None] if len(varying) == 1 else np.array(varying).reshape(-1, slots)
+    as_it_is = len(varying) == 1 and varying[0].flags.carray  # any other kind of array would be compiled for anew
+    return np.array(constants), varying[0][None] if as_it_is else np.array(varying).reshape(-1, slots)
 
 
 def limit_names(terms: Iterable[Term]) -> list[str]:

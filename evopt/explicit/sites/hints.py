@@ -23,12 +23,14 @@ def hint_from(site: SiteFlow, guess: Guess) -> Hint | None:
 def take_hint(site: SiteFlow, hint: Hint, kw: Floats, shares: Floats) -> bool:
     """Start the flow, the peaks `kw` and their `shares` from the earlier plan. Returns whether any peak rose."""
     slots, now = site.first + site.task.start, site.task.start
-    earlier = np.maximum(hint[0].searchsorted(slots, "right") - 1, 0)
-    if len(hint) > 3:  # some saved operators hold only the peaks
-        _recall_flow(*hint[3:], earlier, now, _stays(site), site.vehicles, site.net)
-    return hint[1].shape[1] == shares.shape[1] and _recall_peaks(
-        *hint[:3], earlier, slots, site.charges.peak, kw, shares
-    )
+    old_slots, old_kw, old_shares, *flow = hint
+    earlier = np.maximum(old_slots.searchsorted(slots, "right") - 1, 0)
+    if flow:  # some saved operators hold only the peaks
+        old_stays, pointer, used = flow
+        _recall_flow(old_stays, pointer, used, earlier, now, _stays(site), site.vehicles, site.net)
+    if old_kw.shape[1] != shares.shape[1]:
+        return False
+    return _recall_peaks(old_slots, old_kw, old_shares, earlier, slots, site.charges.peak, kw, shares)
 
 
 def _stays(site: SiteFlow) -> Floats:

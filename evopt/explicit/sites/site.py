@@ -139,7 +139,8 @@ def _calendar(task: Task, profiles: list[Floats | float | None], charges: Sequen
             np.array([peaks.price_per_kw / task.slot_hours for peaks in charges]),
             np.array([peaks.counted for peaks in charges]),
         )
-    return Calendar(task.start, task.base, *stacked(profiles, task.stop - task.start), *periods)
+    constants, varying = stacked(profiles, task.stop - task.start)
+    return Calendar(task.start, task.base, constants, varying, *periods)
 
 
 @kernel
