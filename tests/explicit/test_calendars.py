@@ -178,7 +178,9 @@ def test_a_stay_outside_the_peak_hours_is_level_while_later_ones_are_expected_in
 
 def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
     scenario, terms = overnight(5), [DemandCharge(0.5, "day"), SiteLimit(16)]
-    for slot, plan in solve_online(scenario, TARIFF, "explicit", terms, Forecast.learning()).replans():
+    plans = dict(solve_online(scenario, TARIFF, "explicit", terms, Forecast.learning()).replans())
+    assert {len(plan._result.task.hint or ()) for plan in plans.values()} == {0, 3, 6}  # with and without a flow
+    for slot, plan in plans.items():
         result = plan._result
         afresh = evopt.routes.Route(terms=tuple(terms)).plan(replace(result.task, hint=None), result.curve)
         assert plan.verify(1e-9).ok, slot

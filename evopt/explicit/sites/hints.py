@@ -10,6 +10,7 @@ from evopt.jit import index, kernel, lean_kernel
 from evopt.problem.task import Hint
 
 _DEPARTURE, _ARRIVAL, _FIRST_SEGMENT = range(3)  # the rows of `stays`
+_FEW_CLASSES = 12  # these are placed afresh as quickly as their flow is recalled
 
 
 def hint_from(site: SiteFlow, guess: Guess) -> Hint | None:
@@ -17,6 +18,8 @@ def hint_from(site: SiteFlow, guess: Guess) -> Hint | None:
     if not site.has_slot_prices:  # then it is no re-plan
         return None
     peaks = site.first + site.task.start, guess.kw[site.charges.peak], guess.shares
+    if len(site.leader) <= _FEW_CLASSES:
+        return peaks
     return *peaks, _stays(site), site.net.pointer, _used(site.net.flow, site.net.high)
 
 
@@ -25,7 +28,7 @@ def take_hint(site: SiteFlow, hint: Hint, kw: Floats, shares: Floats) -> bool:
     slots, now = site.first + site.task.start, site.task.start
     old_slots, old_kw, old_shares, *flow = hint
     earlier = np.maximum(old_slots.searchsorted(slots, "right") - 1, 0)
-    if flow:  # some saved operators hold only the peaks
+    if flow:
         old_stays, pointer, used = flow
         _recall_flow(old_stays, pointer, used, earlier, now, _stays(site), site.vehicles, site.net)
     if old_kw.shape[1] != shares.shape[1]:
