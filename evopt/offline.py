@@ -11,7 +11,6 @@ from evopt.errors import InfeasibleError, InputError
 from evopt.explicit import route as explicit
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
 
@@ -29,8 +28,7 @@ def solve_offline(
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    route = routes.choose(curve, terms, solver, solver_options)
-    require_columns(route.terms, task)
+    route = routes.choose_for(task, curve, terms, solver, **solver_options)
     return with_warnings(route.schedule(task, route.plan(task, curve), curve))
 
 

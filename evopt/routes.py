@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from evopt.explicit import route as explicit
 from evopt.explicit.sites import solving as sites
 from evopt.jit import interruptibly
 from evopt.problem.costs import Curve
-from evopt.problem.limits import EXPORT, IMPORT, base_breaks, gave_way, limits_of
+from evopt.problem.limits import base_breaks, gave_way, limits_of
+from evopt.problem.resolved import EXPORT, IMPORT, NO_TERMS, Terms, checked_terms, is_limit
 from evopt.problem.task import Outcome, Task
-from evopt.problem.term_notes import notes_on
-from evopt.problem.terms import V2G, DemandCharge, Term, checked_terms, is_built_in
+from evopt.problem.term_notes import notes_on, require_columns
+from evopt.problem.terms import Term
 from evopt.problem.within_slots import passed_within_slots
 from evopt.results.audit import Audit, Inspection
 from evopt.results.result import Result
@@ -33,7 +35,7 @@ class Route:
     """`solver` is None on the explicit route. If `auto`, a plan that turns out to need a solver gets one."""
 
     solver: "Solver | None" = None
-    terms: tuple[Term, ...] = ()
+    terms: Terms = NO_TERMS
     auto: bool = False
     plain: bool = False  # explicit, with no terms and no sell price
 
@@ -57,9 +59,7 @@ class Route:
     def term_cost(self, task: Task, power: Floats, served: Floats | None = None) -> float:
         """Of powers that are already decided, and that gave each session its `served` kWh."""
         total = 0.0
-        for term in self.terms:
-            if is_built_in(term) and not isinstance(term, DemandCharge | V2G):
-                continue
+        for term in filterfalse(is_limit, self.terms):
             audit, _ = new_audit(task, power, _check_as_applied)
             term.check(audit)
             total += audit.cost
@@ -77,21 +77,21 @@ class Route:
             term.check(audit)
         return audit.gain
 
-    def first_slot_rows(self, task: Task, own: Sequence[Term]) -> tuple[Floats, Floats, Floats]:
+    def first_slot_rows(self, task: Task) -> tuple[Floats, Floats, Floats]:
         from evopt.models.hindsight import first_slot_rows
 
-        return first_slot_rows(task, own)
+        return first_slot_rows(task, self.terms.own)
 
     def broken_constraints(self, task: Task, power: Floats) -> list[str]:
-        if all(map(is_built_in, self.terms)):
+        if not self.terms.own:
             return []
         from evopt.models.hindsight import broken_constraints
 
-        return broken_constraints(task, self.terms, power)
+        return broken_constraints(task, self.terms.own, power)
 
     def troubles(self, task: Task, power: Floats, slots_run: int) -> list[str]:
         """Where limits gave way in the first `slots_run` slots, also in those that no plan covered."""
-        if not all(map(is_built_in, self.terms)):
+        if self.terms.own:
             from evopt.models.hindsight import troubles
 
             return troubles(task, self.terms, power, slots_run)
@@ -148,3 +148,10 @@ def choose(curve: Curve, terms: Sequence[Term], solver: str, options: Mapping[st
     from evopt.models.solvers import Solver
 
     return Route(Solver.named(_FALLBACK if mode == "auto" else solver, options, auto=mode == "auto"), terms)
+
+
+def choose_for(task: Task, curve: Curve, terms: Sequence[Term], solver: str = "auto", /, **options: Any) -> Route:
+    """For a whole scenario, whose sessions must have the columns that the terms read."""
+    route = choose(curve, terms, solver, options)
+    require_columns(route.terms, task)
+    return route

@@ -13,7 +13,8 @@ from evopt.arrays import Floats
 from evopt.online.forecast import Forecast
 from evopt.online.operator import Operator
 from evopt.problem.costs import Cost, Quadratic
-from evopt.problem.terms import Term, checked_terms
+from evopt.problem.resolved import checked_terms
+from evopt.problem.terms import Term
 
 try:
     from acnportal.algorithms import BaseAlgorithm

@@ -9,8 +9,9 @@ from evopt.online.operator import OPERATOR_RECORDS, Operator
 from evopt.online.revised_charges import with_saved_past
 from evopt.problem.archive import Unsaved, read_archive
 from evopt.problem.costs import Cost, curve_on
+from evopt.problem.resolved import checked_terms, saved_terms
 from evopt.problem.scenario import scenario_of
-from evopt.problem.terms import Term, checked_terms
+from evopt.problem.terms import Term
 from evopt.routes import Route
 
 
@@ -20,8 +21,9 @@ def load(path: str | PathLike[str], *, cost: Cost | None = None, terms: Sequence
     So a `ConvexCost` and terms of your own are not in it: pass the `cost`, or all the `terms`, again.
     """
     kind, content = read_archive(path, OPERATOR_RECORDS)
-    if terms is not None and "terms" in content:
-        content["terms"] = with_saved_past(content["terms"], checked_terms(terms))
+    if "terms" in content:
+        saved = saved_terms(content["terms"])
+        content["terms"] = saved if terms is None else with_saved_past(saved, checked_terms(terms))
     if kind == "operator":
         return _operator(content, cost)
     task = content["task"]
@@ -34,7 +36,7 @@ def load(path: str | PathLike[str], *, cost: Cost | None = None, terms: Sequence
         if cost is None
         else curve_on(cost, task.site.grid, max(task.stop, task.site.grid.size)).window(task.start, task.stop)
     )
-    route = Route(terms=tuple(content["terms"]))
+    route = Route(terms=content["terms"])
     return route.as_it_is(task, content["outcome"], curve, content["kind"])
 
 

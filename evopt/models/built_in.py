@@ -7,8 +7,9 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.models.v2g import add_v2g
-from evopt.problem.limits import EXPORT, IMPORT, base_breaks, limits_of, reverse_name
+from evopt.problem.limits import base_breaks, limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
+from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.terms import V2G, BuiltIn, DemandCharge
 
@@ -25,7 +26,7 @@ def add_built_in(term: BuiltIn, plan: Plan, draft: Draft, task: Task) -> None:
 
 def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
     """Last of all, so that limits on the same load are one constraint, and it is known who may discharge."""
-    draft.limits = limits_of(draft.limit_terms, task)
+    draft.limits = limits_of(Terms(draft.limit_terms), task)
     for name, limit in draft.limits.items():
         if limit.members is None:
             excess = (plan.base_load if name == IMPORT else -plan.base_load) - limit.kw

@@ -15,8 +15,9 @@ from evopt.models.solvers import SIDE_SOLVER, for_integers
 from evopt.models.system import is_linear
 from evopt.problem.incidence import summing
 from evopt.problem.limits import gave_way, reverse_name
+from evopt.problem.resolved import is_built_in
 from evopt.problem.task import Task
-from evopt.problem.terms import Term, is_built_in
+from evopt.problem.terms import Term
 from evopt.results.audit import Audit, Inspection
 from evopt.results.term_checks import require_complementary
 

@@ -25,11 +25,12 @@ from evopt.models.system import System
 from evopt.problem import validation
 from evopt.problem.costs import Cost, Curve, curve_on
 from evopt.problem.limits import refuse_dearer_export
+from evopt.problem.resolved import checked_terms
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import Profile, as_profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
-from evopt.problem.terms import Term, checked_terms
+from evopt.problem.terms import Term
 from evopt.problem.within_slots import passed_within_slots
 from evopt.results.result import Result
 from evopt.results.schedule import Schedule, with_warnings

@@ -11,10 +11,9 @@ from evopt import routes
 from evopt.arrays import Floats
 from evopt.errors import InputError
 from evopt.problem.costs import Cost, Curve, curve_on
-from evopt.problem.limits import limit_names, refuse_dearer_export
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Stray, Task
-from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
 
@@ -26,13 +25,12 @@ def evaluate(scenario: Scenario, power: Any, cost: Cost | None = None, terms: Se
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    return with_warnings(scored(task, curve, routes.choose(curve, terms, "auto", {}), *_by_entry(task, power)))
+    return with_warnings(scored(task, curve, routes.choose_for(task, curve, terms), *_by_entry(task, power)))
 
 
 def scored(
     task: Task, curve: Curve, route: routes.Route, power: Floats, stray: Stray | None = None, kind: str = "Given"
 ) -> Schedule:
-    require_columns(route.terms, task)
     base = task.base if stray is None else task.base + np.bincount(stray.slot, stray.kw, len(task.base))
     loaded = replace(task, site=replace(task.site, base=base))
     load, need, gain = loaded.total_load(power), task.fleet.need, route.gain(task, power)
@@ -42,7 +40,7 @@ def scored(
     total = task.slot_hours * curve.total(load) + route.term_cost(loaded, power)
     unpriced = np.full(len(need), np.nan)
     outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total, stray=stray)
-    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in limit_names(route.terms)}
+    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in route.terms.limit_names}
     checked = route.schedule(task, replace(outcome), curve, kind).verify()
     if broken := [f"{name} ({size:.2g})" for name, size in checked.residuals.items() if size > checked.tolerance]:
         outcome.notes = (f"the powers are infeasible, by these relative amounts: {', '.join(broken)}",)

@@ -10,7 +10,6 @@ from evopt.errors import EvoptError
 from evopt.online.procedure import Procedure
 from evopt.online.setting import Setting
 from evopt.problem.task import Fleet
-from evopt.problem.terms import efficiency_of, is_built_in
 from evopt.problem.validation import shortfall_error
 from evopt.routes import Route
 
@@ -24,9 +23,9 @@ def advance_by_meters(procedure: Procedure, tickets: Ints, metered: Floats) -> I
     tickets, metered, planned, before = tickets[differs], metered[differs], planned[differs], before[differs]
     if not len(tickets):
         return tickets
-    efficiency = efficiency_of(procedure.route.terms)
+    efficiency = procedure.route.terms.efficiency
     kept = np.where(metered > 0, efficiency, 1 / efficiency) * procedure.site.grid.slot_hours
-    if not all(map(is_built_in, procedure.route.terms)):
+    if procedure.route.terms.own:
         # Losses of a user's own are taken to be the same part of what was drawn as of what was planned.
         alike = (metered * planned > 0) & (abs(planned) > 1e-3 * abs(metered))
         np.divide(register.gained(tickets) - before, planned, out=kept, where=alike)

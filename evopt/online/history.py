@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import filterfalse
 
 import numpy as np
 
 from evopt.arrays import Floats
 from evopt.online.procedure import Procedure
-from evopt.online.revised_charges import carried_charges, is_charge
-from evopt.online.setting import Key, Setting, is_limit, joined_limits, placed_limits
+from evopt.online.revised_charges import carried_charges
+from evopt.online.setting import Key, Setting, joined_limits, placed_limits
+from evopt.problem.resolved import Terms, is_charge, is_limit
 from evopt.problem.task import Fleet, Task
 from evopt.routes import Route
 
@@ -34,8 +34,7 @@ class History:
             after.eras = [*self.eras, (now - self.revised_at, placed_limits(before.terms, era))]
         costs = [curve.window(0, now).total(past) for curve in (procedure.curve, setting.curve)]
         after.carried_cost += site.grid.slot_hours * (costs[0] - costs[1])
-        others = [[term for term in each.terms if not is_limit(term)] for each in (before, route)]
-        if now and others[0] != others[1]:
+        if now and before.terms.without(is_limit) != route.terms.without(is_limit):
             so_far = Task(
                 replace(site, base=np.where(np.arange(len(site.base)) < now, site.base, 0.0)),
                 fleet(),
@@ -44,7 +43,7 @@ class History:
                 True,
             )
             power = procedure.drawn(so_far, np.arange(len(so_far.fleet)))
-            old, new = (replace(each, terms=tuple(filterfalse(is_charge, each.terms))) for each in (before, route))
+            old, new = (replace(each, terms=each.terms.without(is_charge)) for each in (before, route))
             after.carried_cost += old.term_cost(so_far, power) - new.term_cost(so_far, power)
             after.carried_cost += carried_charges(before.terms, site, route.terms, setting.site, past, so_far.fleet)
             after.overtaken = True
@@ -57,4 +56,4 @@ class History:
             return route
         rest = placed_limits(route.terms, Task(procedure.site, nobody, self.revised_at, size, True))
         limits = joined_limits([*self.eras, (size - self.revised_at, rest)])
-        return replace(route, terms=(*limits, *(term for term in route.terms if not is_limit(term))))
+        return replace(route, terms=Terms([*limits, *route.terms.without(is_limit)]))

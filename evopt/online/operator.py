@@ -23,10 +23,11 @@ from evopt.online.setting import Setting, limits_from_now
 from evopt.problem import validation
 from evopt.problem.archive import RECORDS, write_archive
 from evopt.problem.costs import Cost, curve_on
+from evopt.problem.resolved import checked_terms
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.slots import Profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
-from evopt.problem.terms import Term, checked_terms
+from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
 
 OPERATOR_RECORDS = RECORDS | {
@@ -212,7 +213,7 @@ class Operator:
             raise InputError(f"end {end} is before the current slot or a departure; give a later one")
         own = procedure.route.terms
         if terms is not None:
-            given = [limits_from_now(term, now, grid) for term in checked_terms(terms)]
+            given = limits_from_now(checked_terms(terms), now, grid)
             own = charges_from_now(own, self._site.grid, given, grid, now)
         setting = replace(procedure.setting, site=procedure.site).revised(now, grid, base_load, cost, own, self._nobody)
         route = routes.choose(setting.curve, own, self._solver, self._options)

@@ -8,10 +8,10 @@ import numpy as np
 from evopt import routes
 from evopt.arrays import Floats
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.limits import limit_names, refuse_dearer_export
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import V2G, Term, is_built_in
+from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule
 
 
@@ -22,17 +22,17 @@ def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequenc
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    route = routes.choose(curve, terms, "auto", {})
+    route = routes.choose_for(task, curve, terms)
     refuse_dearer_export(curve, task, lambda: task.base, {})
     fleet, power, served = task.fleet, _from_arrival(task, task.fleet.need), task.fleet.need
     notes: tuple[str, ...] = ()
-    if any(not is_built_in(term) or (isinstance(term, V2G) and term.efficiency < 1) for term in route.terms):
+    if route.terms.own or route.terms.efficiency < 1:
         power, served, notes = _with_losses(task, route, power)
     load = task.total_load(power)
     total = task.slot_hours * curve.total(load) + route.term_cost(task, power, None if notes else served)
     unpriced = np.full(len(fleet), np.nan)
     outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total, notes=notes)
-    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in limit_names(route.terms)}
+    outcome.limit_prices = {name: np.full(len(load), np.nan) for name in route.terms.limit_names}
     return route.schedule(replace(task, fleet=replace(fleet, need=served)), outcome, curve, "Plug-and-charge")
 
 

@@ -8,10 +8,10 @@ from evopt.arrays import Floats
 from evopt.online.procedure import Procedure
 from evopt.online.setpoints import Wishes, setpoints
 from evopt.problem.batteries import batteries_of
-from evopt.problem.limits import EXPORT, limits_of
+from evopt.problem.limits import limits_of
 from evopt.problem.peaks import peaks_of
+from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import V2G, DemandCharge, efficiency_of, is_built_in
 
 
 def plan_ahead(procedure: Procedure) -> tuple[Task, Outcome]:
@@ -62,17 +62,17 @@ def setpoints_now(procedure: Procedure, min_kw: float, step_kw: float) -> Floats
             weights = sign * (np.ones(len(fleet)) if limit.members is None else limit.members)
             rows.append(np.where((weights * mean_kw < 0) & (presence < 1), 0.0, weights)[None])
             room.append(limit.kw[:1] - sign * base * (limit.members is None))
-    if own := [term for term in terms if not is_built_in(term)]:
-        matrix, limits, bound = procedure.route.first_slot_rows(task, own)
+    if terms.own:
+        matrix, limits, bound = procedure.route.first_slot_rows(task)
         rows, room, most = [*rows, matrix], [*room, limits], np.minimum(most, bound / presence)
 
-    planned, v2g = mean_kw / presence, any(isinstance(term, V2G) for term in terms)
-    charges = [peaks_of(term, task) for term in terms if isinstance(term, DemandCharge) and term.price_per_kw]
+    planned, v2g = mean_kw / presence, terms.v2g is not None
+    charges = [peaks_of(charge, task) for charge in terms.paid_charges]
     paid_for = min((peaks.settled[0] for peaks in charges if peaks.counted[0]), default=np.inf)
     peak_kw = max(planned.sum(), paid_for - base)
     replan, batteries, hours = procedure.in_force(), batteries_of(fleet, v2g), presence * task.slot_hours
     left = replan.outcome.served[: len(tickets)] if replan.task.start == now else fleet.need
-    drawn_per_gain = 1 / efficiency_of(terms)
+    drawn_per_gain = 1 / terms.efficiency
     earlier = register.ledger.pointer[tickets] + now - 1 - fleet.arrival.astype(np.int64)
     price, worth = (
         replan.outcome.slot_prices[now - replan.task.start],

@@ -16,9 +16,8 @@ from evopt.online.register import Register
 from evopt.online.setting import Setting
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Cost
-from evopt.problem.limits import limit_names, refuse_dearer_export
+from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.task import NEW, Fleet, Hint, Outcome, Site, Task
-from evopt.problem.terms import V2G, is_built_in
 from evopt.problem.validation import BATTERY, shortfall_error
 from evopt.results.schedule import Replans, Schedule
 from evopt.routes import Route
@@ -57,10 +56,10 @@ class Procedure:
             learnt, self.expected = self.expected.state(), ExpectedArrivals(expectation_of(self.forecast), grid)
             self.expected.restore(learnt)
         self.setting, self.site, self.curve, self.route = setting, setting.site, setting.curve, route
-        self._has_own_terms, base = not all(map(is_built_in, route.terms)), setting.site.base[now : grid.size]
+        base = setting.site.base[now : grid.size]
         self.load = np.append(self.load[:now], base)
         self.slot_prices = np.append(self.slot_prices[:now], self.curve.window(now, grid.size).slope(base))
-        for name in (*self.limit_prices, *limit_names(route.terms)):
+        for name in (*self.limit_prices, *route.terms.limit_names):
             self.limit_prices[name] = np.append(self.limit_prices.get(name, np.zeros(now))[:now], np.zeros(len(base)))
 
     def plan_in_force(self) -> tuple[Replan | None, str, Site]:
@@ -102,11 +101,11 @@ class Procedure:
         fleet = register.fleet(tickets)
         if self.disruption:
             stay = (fleet.departure - np.maximum(fleet.arrival, self.now)) * hours
-            batteries = batteries_of(fleet, any(isinstance(term, V2G) for term in self.route.terms))
+            batteries = batteries_of(fleet, self.route.terms.v2g is not None)
             lowest = np.maximum(-batteries.discharge_kw * stay, batteries.floor_kwh)
             owed = np.where(fleet.rank == NEW, np.fmin(fleet.energy, fleet.room()), register.owed[tickets])
             fleet = replace(fleet, need=np.clip(owed - fleet.delivered, lowest, fleet.max_kw * stay))
-        if self._has_own_terms:
+        if self.route.terms.own:
             fleet = replace(fleet, columns=fleet.columns | {"drawn_kwh": register.drawn(tickets) * hours})
         return fleet
 
@@ -313,4 +312,10 @@ def _lasting_notes(outcome: Outcome) -> tuple[str, ...]:
 def arrival_order(fleet: Fleet) -> Ints:
     """By arrival, with ties broken by the data, so that a solver sees the same model in any row order."""
     battery = [fleet.column(name) for name in BATTERY]
-    return np.lexsort((*battery, fleet.max_kw, fleet.need, fleet.departure, fleet.arrival))
+    keys = np.array([*battery, fleet.max_kw, fleet.need, fleet.departure, fleet.arrival], dtype=float)
+    order = np.lexsort(keys)
+    ranked = np.nan_to_num(keys[:, order], nan=-1.0)
+    if not (ranked[:, 1:] == ranked[:, :-1]).all(axis=0).any():
+        return order
+    others = [np.array(list(map(str, fleet.columns[name]))) for name in sorted(fleet.columns, key=str)]
+    return np.lexsort((*others, *keys))

@@ -1,9 +1,8 @@
 """Demand charges that are replaced in mid-run, while past slots keep what they counted for and what they cost."""
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +10,16 @@ from evopt.arrays import Floats
 from evopt.online.setting import from_now
 from evopt.problem.counted_slots import DURING, RevisedDuring, during_key, placed_during
 from evopt.problem.peaks import peaks_of
+from evopt.problem.resolved import Terms, is_charge
 from evopt.problem.slots import Grid
 from evopt.problem.task import Fleet, Site, Task
-from evopt.problem.terms import DemandCharge, Term, is_built_in
+from evopt.problem.terms import DemandCharge
 
 
-def is_charge(term: Term) -> TypeGuard[DemandCharge]:
-    return isinstance(term, DemandCharge) and is_built_in(term)
-
-
-def charges_from_now(
-    before: Sequence[Term], old_grid: Grid, terms: Sequence[Term], grid: Grid, now: int
-) -> tuple[Term, ...]:
+def charges_from_now(before: Terms, old_grid: Grid, terms: Terms, grid: Grid, now: int) -> Terms:
     """`terms`, in which each demand charge counts the past slots that the one it replaces did."""
     revised, replaced = list(terms), _replaced(before, terms)
-    for place, charge in _charges(terms).items():
+    for place, charge in terms.charges.items():
         ahead = from_now(charge.during, DURING, now, grid)
         own = placed_during(ahead, grid, now)
         if isinstance(charge.during, np.ndarray) and len(charge.during) < grid.size:
@@ -33,26 +27,24 @@ def charges_from_now(
         past = np.abs(placed_during(replaced[place].during, old_grid, now) if place in replaced else own) > 0
         if np.isnan(own).any() or (past != (own != 0)).any():
             revised[place] = _with_during(charge, RevisedDuring(past, ahead))
-    return tuple(revised)
+    return Terms(revised)
 
 
-def with_saved_past(saved: Sequence[Term], terms: Sequence[Term]) -> tuple[Term, ...]:
+def with_saved_past(saved: Terms, terms: Terms) -> Terms:
     """Terms that are passed again on loading know nothing of earlier revisions."""
-    revised, charges = list(terms), _charges(terms)
+    revised, charges = list(terms), terms.charges
     for place, old in _replaced(saved, terms).items():
         if isinstance(old.during, RevisedDuring):
             ahead, given = old.during.ahead, charges[place].during
             if isinstance(given, np.ndarray) and isinstance(ahead, np.ndarray) and len(given) < len(ahead):
                 given = np.append(ahead[: len(ahead) - len(given)], given)
             revised[place] = _with_during(charges[place], RevisedDuring(old.during.past, given))
-    return tuple(revised)
+    return Terms(revised)
 
 
-def carried_charges(
-    before: Sequence[Term], old_site: Site, terms: Sequence[Term], site: Site, past: Floats, fleet: Fleet
-) -> float:
+def carried_charges(before: Terms, old_site: Site, terms: Terms, site: Site, past: Floats, fleet: Fleet) -> float:
     """What the `past` load costs more under the former built-in charges than under the new ones."""
-    pairs = [(old, _charges(terms)[place]) for place, old in _replaced(before, terms).items()]
+    pairs = [(old, terms.charges[place]) for place, old in _replaced(before, terms).items()]
     carried = 0.0
     for sign, own_terms, own_site in ((1, before, old_site), (-1, terms, site)):
         task = Task(replace(own_site, open_ended=True, memo=None), fleet, 0, len(past), True)
@@ -77,15 +69,11 @@ def _billed(charge: DemandCharge, open_minimum_kw: float, task: Task, load: Floa
     return charge.price_per_kw * float(np.maximum(reached, minimum).sum())
 
 
-def _charges(terms: Sequence[Term]) -> dict[int, DemandCharge]:
-    return {place: term for place, term in enumerate(terms) if isinstance(term, DemandCharge)}
-
-
-def _replaced(before: Sequence[Term], terms: Sequence[Term]) -> dict[int, DemandCharge]:
+def _replaced(before: Terms, terms: Terms) -> dict[int, DemandCharge]:
     """By place in `terms`, the former charge with the same period: one with its hours, its price, or the next."""
-    left, found = _charges(before), dict[int, DemandCharge]()
+    left, found = dict(before.charges), dict[int, DemandCharge]()
     for shared in (slice(3), slice(2), slice(0, 3, 2), slice(1)):
-        for place, charge in _charges(terms).items():
+        for place, charge in terms.charges.items():
             alike = [key for key, old in left.items() if _traits(old)[shared] == _traits(charge)[shared]]
             if alike and place not in found:
                 found[place] = left.pop(alike[0])

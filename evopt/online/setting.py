@@ -10,9 +10,10 @@ from evopt.errors import InputError
 from evopt.problem.costs import Cost, Curve, Quadratic, QuadraticCurve, curve_on
 from evopt.problem.limits import limits_of, refuse_dearer_export
 from evopt.problem.peaks import peaks_of
+from evopt.problem.resolved import Terms, is_limit, with_each_limit
 from evopt.problem.slots import Grid, as_profile
 from evopt.problem.task import Fleet, Site, Task
-from evopt.problem.terms import DemandCharge, GroupLimit, SiteLimit, Term, is_built_in
+from evopt.problem.terms import GroupLimit, SiteLimit, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Setting:
         return cls(replace(site, base=base, memo={}), cost, curve_on(cost, site.grid, reach))
 
     def revised(
-        self, now: int, grid: Grid, base_load: Any, cost: Cost | None, terms: tuple[Term, ...], nobody: Fleet
+        self, now: int, grid: Grid, base_load: Any, cost: Cost | None, terms: Terms, nobody: Fleet
     ) -> "Setting":
         """New data from slot `now` on, checked as far as the grid goes. None keeps what was given before."""
         site, reach = self.site, len(self.site.base) + grid.size - self.site.grid.size
@@ -49,9 +50,8 @@ class Setting:
         task = Task(site, nobody, now, grid.size, True)
         if now < grid.size:
             refuse_dearer_export(ahead.window(0, grid.size - now), task, lambda: task.base, limits_of(terms, task))
-            for term in terms:
-                if isinstance(term, DemandCharge):
-                    peaks_of(term, task)
+            for charge in terms.charges.values():
+                peaks_of(charge, task)
         return Setting(site, cost, _spliced(self.curve.window(0, now), ahead, now, reach - now))
 
 
@@ -68,14 +68,8 @@ def from_now(values: Any, name: str, now: int, grid: Grid) -> Any:
     return profile
 
 
-def limits_from_now(term: Term, now: int, grid: Grid) -> Term:
-    if type(term) is SiteLimit:
-        return SiteLimit(*(from_now(getattr(term, name), name, now, grid) for name in ("import_kw", "export_kw")))
-    if type(term) is GroupLimit:
-        return GroupLimit(
-            term.column, {group: from_now(kw, f"the limit of {group}", now, grid) for group, kw in term.kw.items()}
-        )
-    return term
+def limits_from_now(terms: Terms, now: int, grid: Grid) -> Terms:
+    return Terms(with_each_limit(term, lambda kw, what: from_now(kw, what, now, grid)) for term in terms)
 
 
 def _spliced(past: Curve, ahead: Curve, before: int, after: int) -> Curve:
@@ -94,16 +88,13 @@ def _spliced(past: Curve, ahead: Curve, before: int, after: int) -> Curve:
 Key = tuple[Any, ...]
 
 
-def placed_limits(terms: tuple[Term, ...], task: Task) -> dict[Key, Floats]:
+def placed_limits(terms: Terms, task: Task) -> dict[Key, Floats]:
     """The kW of the built-in limits on a task's slots, by side of the site, or by column and group."""
-    found: dict[Key, Floats] = {}
-    for term in filter(is_limit, terms):
-        keys: list[Key] = (
-            [(term.column, group) for group in term.kw] if isinstance(term, GroupLimit) else [("import",), ("export",)]
-        )
-        for key, limit in zip(keys, limits_of([term], task).values(), strict=False):
-            found[key] = np.minimum(found.get(key, np.inf), limit.kw)
-    return found
+    placed = limits_of(own := Terms(filter(is_limit, terms)), task)
+    return {
+        (name.removesuffix("_limit"),) if column is None else (column, group): placed[name].kw
+        for name, _, _, column, group in own.limits
+    }
 
 
 def joined_limits(eras: list[tuple[int, dict[Key, Floats]]]) -> list[Term]:
@@ -112,7 +103,3 @@ def joined_limits(eras: list[tuple[int, dict[Key, Floats]]]) -> list[Term]:
     whole = {key: np.concatenate([limits.get(key, np.full(slots, np.inf)) for slots, limits in eras]) for key in keys}
     site: list[Term] = [SiteLimit(whole["import",], whole.get(("export",)))] if ("import",) in whole else []
     return site + [GroupLimit(key[0], {key[1]: kw}) for key, kw in whole.items() if len(key) == 2]
-
-
-def is_limit(term: Term) -> bool:
-    return isinstance(term, SiteLimit | GroupLimit) and is_built_in(term)

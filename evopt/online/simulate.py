@@ -16,10 +16,11 @@ from evopt.online.evaluate import scored
 from evopt.online.procedure import arrival_order
 from evopt.online.rules import RULES, Wiring, run_rule
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.limits import EXPORT, Limit, limits_of
+from evopt.problem.limits import Limit, limits_of
+from evopt.problem.resolved import EXPORT
 from evopt.problem.scenario import Scenario, session_table, task_of
 from evopt.problem.task import Task
-from evopt.problem.terms import Term, efficiency_of
+from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
 
 
@@ -52,12 +53,12 @@ def simulate(
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    route = routes.choose(curve, terms, "auto", {})
+    route = routes.choose_for(task, curve, terms)
     limits = {name: limit for name, limit in limits_of(route.terms, task).items() if name != EXPORT}
     room = np.zeros((len(task.base), len(limits)))
     for column, limit in enumerate(limits.values()):
         room[:, column] = np.maximum(limit.kw - task.base, 0.0) if limit.members is None else limit.kw
-    efficiency = efficiency_of(route.terms)
+    efficiency = route.terms.efficiency
     if callable(policy):
         power = _own_rule(task, policy, list(limits), room, efficiency)
     elif isinstance(policy, str) and policy in RULES:

@@ -15,7 +15,6 @@ from evopt.online.procedure import Procedure, arrival_order
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Task
-from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
 from evopt.problem.validation import limit_error
 from evopt.results.schedule import Replans, Schedule, with_warnings
@@ -35,12 +34,11 @@ def solve_online(
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
-    route = routes.choose(curve, terms, solver, solver_options)
+    route = routes.choose_for(task, curve, terms, solver, **solver_options)
     fleet = task.fleet
     if route.plain and forecast is None:
         outcome = run_kernel(run_plain, (fleet.arrival, fleet.departure, fleet.max_kw, fleet.need), task, curve)
     else:
-        require_columns(route.terms, task)
         procedure = Procedure(task, cost, route, forecast)
         for _ in progress(procedure.replay(fleet), "online", task.stop):
             pass

@@ -12,7 +12,8 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm
 from evopt.errors import InputError
 from evopt.plots.axes import BLUE, GREY, RED, axes_for, finish, positions, short_name, time_axis, window_of
 from evopt.problem.costs import QuadraticCurve
-from evopt.problem.limits import EXPORT, IMPORT, limits_of
+from evopt.problem.limits import limits_of
+from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.results.schedule import Schedule, result_of
 
 _MOST_BANDS = 10

@@ -10,11 +10,9 @@ import numpy as np
 from evopt.arrays import Bools, Floats
 from evopt.errors import InputError, listing
 from evopt.problem.costs import Curve
+from evopt.problem.resolved import EXPORT, Terms
 from evopt.problem.slots import Profile
 from evopt.problem.task import Task
-from evopt.problem.terms import GroupLimit, SiteLimit, Term
-
-IMPORT, EXPORT = "import_limit", "export_limit"
 
 
 class Limit(NamedTuple):
@@ -25,38 +23,33 @@ class Limit(NamedTuple):
     size: int = 0
 
 
-def limits_of(terms: Iterable[Term], task: Task) -> dict[str, Limit]:
+def limits_of(terms: Terms, task: Task) -> dict[str, Limit]:
     """By the names that `Schedule.limit_prices` shows. A task keeps those of its latest terms, so do not edit them."""
     if (held := vars(task).get("limits")) and held[0] is terms:
         return cast(dict[str, Limit], held[1])
     limits: dict[str, Limit] = {}
-
-    def add(name: str, kw: Profile, what: str, members: Bools | None = None, size: int = 0) -> None:
-        own = _placed(kw, what, task)
-        limits[name] = Limit(np.minimum(limits[name].kw, own) if name in limits else own, members, size)
-
-    for term in terms:
-        if isinstance(term, SiteLimit):
-            add(IMPORT, term.import_kw, "import_kw")
-            if term.export_kw is not None:
-                add(EXPORT, term.export_kw, "export_kw")
-        elif isinstance(term, GroupLimit):
-            for (group, kw), members, size in zip(term.kw.items(), *_members(term, task), strict=True):
-                add(group_name(term, group), kw, f"the limit of {term.column} {group}", members, size)
-    if isinstance(terms, tuple):
-        vars(task)["limits"] = terms, limits
+    groups: dict[str, tuple[Bools, int]] = {}
+    for read in terms.groups:
+        groups |= _members(task, read, {own.name: own.group for own in terms.limits if own.column == read})
+    for name, what, profile, column, _ in terms.limits:
+        kw = _placed(profile, what, task)
+        kw = np.minimum(limits[name].kw, kw) if name in limits else kw
+        limits[name] = Limit(kw) if column is None else Limit(kw, *groups[name])
+    vars(task)["limits"] = terms, limits
     return limits
 
 
-def _members(term: GroupLimit, task: Task) -> tuple[Bools, list[int]]:
-    """By group, which sessions belong to it and how many."""
-    numbers = {group: number for number, group in enumerate(term.kw, 1)}
-    values = task.fleet.column(term.column).tolist()
+def _members(task: Task, column: str, groups: dict[str, Hashable]) -> dict[str, tuple[Bools, int]]:
+    """By the name of each of `groups`, which sessions belong to it and how many."""
+    numbers = {group: number for number, group in enumerate(groups.values(), 1)}
+    values = task.fleet.column(column).tolist()
     try:
         found = np.fromiter(map(numbers.get, values, repeat(0)), np.int64, len(values))
     except TypeError:  # a cell holds a list
         found = np.array([numbers.get(value, 0) if isinstance(value, Hashable) else 0 for value in values])
-    return found == np.arange(1, len(numbers) + 1)[:, None], np.bincount(found, minlength=len(numbers) + 1)[1:].tolist()
+    own = [numbers[group] for group in groups.values()]  # 1 and 1.0 are one group with two names
+    sizes = np.bincount(found, minlength=len(groups) + 1)[own].tolist()
+    return dict(zip(groups, zip(found == np.array(own)[:, None], sizes, strict=True), strict=True))
 
 
 def stacked(profiles: Iterable[Floats | float | None], slots: int) -> tuple[Floats, Floats]:
@@ -72,20 +65,6 @@ def stacked(profiles: Iterable[Floats | float | None], slots: int) -> tuple[Floa
             varying.append(profile)
     as_it_is = len(varying) == 1 and varying[0].flags.carray  # any other kind of array would be compiled for anew
     return np.array(constants), varying[0][None] if as_it_is else np.array(varying).reshape(-1, slots)
-
-
-def limit_names(terms: Iterable[Term]) -> list[str]:
-    names = []
-    for term in terms:
-        if isinstance(term, SiteLimit):
-            names += [IMPORT] if term.export_kw is None else [IMPORT, EXPORT]
-        elif isinstance(term, GroupLimit):
-            names += [group_name(term, group) for group in term.kw]
-    return list(dict.fromkeys(names))
-
-
-def group_name(term: GroupLimit, group: Hashable) -> str:
-    return f"{term.column}:{group}"
 
 
 def refuse_dearer_export(curve: Curve, task: Task, lowest_load: Callable[[], Floats], limits: dict[str, Limit]) -> None:

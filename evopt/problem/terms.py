@@ -1,6 +1,6 @@
 """The one extension point, and the built-in terms. These say what they are; each route says what that means."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -33,10 +33,7 @@ class BuiltIn(Term):
         plan.add_built_in(self)
 
     def check(self, audit: Any) -> None:
-        if is_built_in(self):
-            audit.check_built_in(self)
-        else:
-            audit.check_as_applied(self)
+        audit.check_built_in(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,22 +128,3 @@ def _as_limit(kw: Any, name: str) -> Profile:
     if (as_floats(profile.values() if isinstance(profile, TimeOfUse) else profile, name) < 0).any():
         raise InputError(f"{name} must not be negative")
     return profile
-
-
-def is_built_in(term: Term) -> bool:
-    """False for a subclass that writes its own `apply`, which only a solver can honour."""
-    return getattr(term.apply, "__func__", None) is BuiltIn.apply
-
-
-def checked_terms(terms: Any) -> tuple[Term, ...]:
-    if isinstance(terms, tuple | list) and not terms:
-        return ()
-    listed = tuple(terms) if isinstance(terms, Iterable) else (None,)
-    if not all(isinstance(term, Term) for term in listed):
-        raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")
-    return listed
-
-
-def efficiency_of(terms: Sequence[Term]) -> float:
-    """The part of a charge that reaches the battery, as far as `V2G` tells."""
-    return min((term.efficiency for term in terms if isinstance(term, V2G)), default=1.0)

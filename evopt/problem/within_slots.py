@@ -1,6 +1,5 @@
 """Limits hold on each slot's mean. A vehicle that is there for part of a slot draws its share in that part."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import listing
 from evopt.jit import kernel, lean_kernel
-from evopt.problem.limits import EXPORT, IMPORT, limits_of, stacked
+from evopt.problem.limits import limits_of, stacked
+from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import Term
 
 
 class Changes(NamedTuple):
@@ -27,7 +26,7 @@ class Changes(NamedTuple):
     stays: Ints
 
 
-def passed_within_slots(terms: Sequence[Term], task: Task, outcome: Outcome) -> tuple[str, ...]:
+def passed_within_slots(terms: Terms, task: Task, outcome: Outcome) -> tuple[str, ...]:
     """A note if a limit that holds on average is passed for part of a slot."""
     fleet, limits = task.fleet, limits_of(terms, task)
     if not limits or not len(fleet):

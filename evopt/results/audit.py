@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats
+from evopt.problem.resolved import is_built_in
 from evopt.problem.task import Task
 from evopt.problem.term_view import TermView
 from evopt.problem.terms import V2G, Term
@@ -70,7 +71,8 @@ class Audit(TermView):
 
     def check_built_in(self, term: Term) -> None:
         """Internal: the `check` of a built-in term."""
-        self._inspection.built_in(term, self, self._inspection, self._task)
+        check = self._inspection.built_in if is_built_in(term) else self._inspection.applied
+        check(term, self, self._inspection, self._task)
 
     def check_as_applied(self, term: Term) -> None:
         """Internal: the default `check` of a user's term."""

@@ -6,7 +6,7 @@ import pandas as pd
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import InputError, listing
 from evopt.problem.batteries import batteries_of
-from evopt.problem.limits import limit_names, reverse_name
+from evopt.problem.limits import reverse_name
 from evopt.problem.task import NEW
 from evopt.results.result import Result
 
@@ -52,7 +52,7 @@ def _duals(plan: Result) -> dict[str, Floats]:
 
 
 def _kinds(name: str, plan: Result) -> tuple[str, ...]:
-    limits = limit_names(plan.terms)
+    limits = plan.terms.limit_names
     if name in ("load", *limits, *map(reverse_name, limits)) or name.startswith("demand_charge"):
         return ("slot",)
     return ("session",) if name == "energy" else ("entry",) if name.startswith("battery_") else _KINDS

@@ -1,12 +1,12 @@
 """A schedule's content, for the modules that work on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from evopt.problem.costs import Curve
+from evopt.problem.resolved import Terms
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import Term
 from evopt.results.audit import Check
 
 
@@ -17,7 +17,7 @@ class Result:
     task: Task
     outcome: Outcome
     curve: Curve
-    terms: Sequence[Term]
+    terms: Terms
     check_as_applied: Check
     kind: str = "Offline"
     replay: Callable[[], Any] | None = None

@@ -5,26 +5,27 @@ import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.problem.batteries import allow_discharge, battery_bounds
-from evopt.problem.limits import EXPORT, IMPORT, limits_of, reverse_name
+from evopt.problem.limits import limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
+from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.terms import V2G, DemandCharge, Term
 from evopt.results.audit import Audit, Inspection
 
 
 def check_built_in(term: Term, audit: Audit, inspection: Inspection, task: Task) -> None:
-    if isinstance(term, DemandCharge):
-        _check_demand_charge(term, audit, inspection, task)
-    elif isinstance(term, V2G):
-        _check_v2g(term, audit, inspection, task)
-    else:
-        inspection.limit_terms.append(term)
+    alone = Terms([term])
+    for charge in alone.charges.values():
+        _check_demand_charge(charge, audit, inspection, task)
+    if alone.v2g:
+        _check_v2g(alone.v2g, audit, inspection, task)
+    inspection.limit_terms += [term] if alone.limits else []
 
 
 def check_limits(audit: Audit, inspection: Inspection, task: Task) -> None:
     """Last of all, as limits on the same load share one dual."""
     real = (task.fleet.rank != EXPECTED)[audit.session]
-    for name, limit in limits_of(inspection.limit_terms, task).items():
+    for name, limit in limits_of(Terms(inspection.limit_terms), task).items():
         if limit.members is None:
             sign, label = 1 if name == IMPORT else -1, name.replace("_", " ")
             load = sign * audit.total_load

@@ -8,7 +8,8 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.display import Summarised
 from evopt.problem.costs import Curve, QuadraticCurve
-from evopt.problem.limits import EXPORT, reverse_name
+from evopt.problem.limits import reverse_name
+from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import V2G, Term
 from evopt.results.audit import Audit, Check, Inspection

@@ -13,7 +13,6 @@ from evopt.online.procedure import Procedure
 from evopt.problem.costs import Cost, Curve, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Task
-from evopt.problem.term_notes import require_columns
 from evopt.problem.terms import Term
 from evopt.results.sizes import magnitudes
 
@@ -54,8 +53,7 @@ def cross_check(
     """
     whole = task_of(scenario)
     curve = curve_on(cost, whole.site.grid)
-    explicit = routes.choose(curve, terms, "explicit", {})
-    require_columns(explicit.terms, whole)
+    explicit = routes.choose_for(whole, curve, terms, "explicit")
     others = [
         routes.choose(curve, explicit.terms, name, {}) for name in ([solvers] if isinstance(solvers, str) else solvers)
     ]

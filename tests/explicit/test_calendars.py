@@ -182,7 +182,7 @@ def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
     assert {len(plan._result.task.hint or ()) for plan in plans.values()} == {0, 3, 6}  # with and without a flow
     for slot, plan in plans.items():
         result = plan._result
-        afresh = evopt.routes.Route(terms=tuple(terms)).plan(replace(result.task, hint=None), result.curve)
+        afresh = evopt.routes.Route(terms=result.terms).plan(replace(result.task, hint=None), result.curve)
         assert plan.verify(1e-9).ok, slot
         assert_close(plan.total_load, afresh.load, 1e-9)
 

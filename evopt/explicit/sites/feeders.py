@@ -7,7 +7,8 @@ import numpy as np
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import NeedsSolver
 from evopt.jit import lean_kernel
-from evopt.problem.limits import EXPORT, Limit
+from evopt.problem.limits import Limit
+from evopt.problem.resolved import EXPORT
 from evopt.problem.task import EXPECTED, Task
 
 

@@ -11,8 +11,9 @@ from evopt.explicit.sites.price_ranges import CEILING, LAST, LEAST, MOST, NEXT, 
 from evopt.explicit.sites.residual import price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.costs import Curve, QuadraticCurve
-from evopt.problem.limits import EXPORT, IMPORT, reverse_name
+from evopt.problem.limits import reverse_name
 from evopt.problem.peaks import Peaks, dual_names
+from evopt.problem.resolved import EXPORT, IMPORT
 
 
 class SitePrices:

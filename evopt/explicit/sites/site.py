@@ -16,8 +16,9 @@ from evopt.explicit.sites.twins import merge_twins
 from evopt.jit import kernel, lean_kernel
 from evopt.problem.batteries import Batteries
 from evopt.problem.costs import Curve, QuadraticCurve
-from evopt.problem.limits import EXPORT, IMPORT, Limit, stacked
+from evopt.problem.limits import Limit, stacked
 from evopt.problem.peaks import Peaks
+from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.task import PROMISED, Task
 
 _NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place

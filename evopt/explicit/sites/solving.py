@@ -1,6 +1,6 @@
 """The optimum of a task with built-in terms or sell prices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,25 +15,25 @@ from evopt.explicit.sites.residual import least_met, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
-from evopt.problem.limits import EXPORT, IMPORT, Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
+from evopt.problem.limits import Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
 from evopt.problem.peaks import peaks_of
+from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import EXPECTED, NEW, PROMISED, Outcome, Task
-from evopt.problem.terms import V2G, DemandCharge, Term, is_built_in
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _INHERITED = 1e-6  # of a need: what the rounding of a solver's earlier plan may leave undeliverable
 
 
-def obstacle(terms: Sequence[Term]) -> str | None:
+def obstacle(terms: Terms) -> str | None:
     """What makes these terms no flow problem, whatever the sessions are."""
-    if own := [type(term).__name__ for term in terms if not is_built_in(term)]:
-        return f"the terms {listing(own)}"
-    if any(isinstance(term, V2G) and (term.efficiency < 1 or term.wear_per_kwh) for term in terms):
+    if terms.own:
+        return f"the terms {listing([type(term).__name__ for term in terms.own])}"
+    if terms.v2g and (terms.v2g.efficiency < 1 or terms.v2g.wear_per_kwh):
         return "V2G with losses or wear"
     return None
 
 
-def plan(task: Task, curve: Curve, terms: Sequence[Term], whole: bool) -> Outcome:
+def plan(task: Task, curve: Curve, terms: Terms, whole: bool) -> Outcome:
     """Raises `NeedsSolver` for the few mixes that only the sessions show to be no flow problem.
 
     A `whole` problem is priced by slot only if someone asks. A re-plan's slot prices are always wanted.
@@ -41,8 +41,8 @@ def plan(task: Task, curve: Curve, terms: Sequence[Term], whole: bool) -> Outcom
     fleet, limits = task.fleet, limits_of(terms, task)
     if not task.stop:
         return Outcome.empty(NAME)
-    v2g = any(isinstance(term, V2G) for term in terms)
-    charges = [peaks_of(term, task) for term in terms if isinstance(term, DemandCharge) and term.price_per_kw]
+    v2g = terms.v2g is not None
+    charges = [peaks_of(charge, task) for charge in terms.paid_charges]
     batteries = batteries_of(fleet, v2g)
     refuse_dearer_export(
         curve,

@@ -25,7 +25,7 @@ def plan_errors(case: Instance, power: Floats) -> Floats:
     result, residual = result_of(best), max(best.verify().residuals.values())
     task, curve = result.task, result.curve
     kw, price, cost = magnitudes(task, curve, result.outcome.power)
-    given = scored(task, curve, Route(terms=tuple(result.terms)), power)
+    given = scored(task, curve, Route(terms=result.terms), power)
     load = given.total_load.to_numpy()
     errors = [
         max(given.verify().residuals.values()),

@@ -1,0 +1,122 @@
+"""The one place that tells the built-in terms apart. The routes and the verifier read what it finds."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple, TypeGuard
+
+from evopt.errors import InputError
+from evopt.problem.slots import Profile
+from evopt.problem.terms import V2G, BuiltIn, DemandCharge, GroupLimit, SiteLimit, Term
+
+IMPORT, EXPORT = "import_limit", "export_limit"
+
+
+class GivenLimit(NamedTuple):
+    """A limit on a side of the site, or on the sessions whose `column` holds `group`. Errors call it `what`."""
+
+    name: str
+    what: str
+    kw: Profile
+    column: str | None = None
+    group: Hashable = None
+
+
+class Terms(tuple[Term, ...]):
+    """A problem's terms in order, and what they come to. A subclass of a built-in term counts as that term too.
+
+    Attributes:
+        own: The terms that write their own `apply`, which only a solver can honour.
+        limits: Each limit on a side of the site or on a group. Several may share a name.
+        groups: The names of the limits on groups, by the session column that they read.
+        charges: The demand charges, by their places among the terms.
+        v2g: The one `V2G` term, if there is any.
+    """
+
+    def __new__(cls, terms: Iterable[Term] = ()) -> "Terms":
+        listed = tuple(terms)  # the same V2G twice says no more than once
+        return super().__new__(cls, [t for k, t in enumerate(listed) if type(t) is not V2G or t not in listed[:k]])
+
+    def __init__(self, terms: Iterable[Term] = ()) -> None:
+        self.own = [term for term in self if not is_built_in(term)]
+        self.limits: list[GivenLimit] = []
+        self.groups: dict[str, list[str]] = {}
+        self.charges: dict[int, DemandCharge] = {}
+        self.v2g: V2G | None = None
+        for place, term in enumerate(self):
+            if isinstance(term, SiteLimit):
+                self.limits.append(GivenLimit(IMPORT, "import_kw", term.import_kw))
+                self.limits += [] if term.export_kw is None else [GivenLimit(EXPORT, "export_kw", term.export_kw)]
+            elif isinstance(term, GroupLimit):
+                column, names = term.column, self.groups.setdefault(term.column, [])
+                for group, kw in term.kw.items():
+                    names.append(f"{column}:{group}")
+                    self.limits.append(GivenLimit(names[-1], f"the limit of {column} {group}", kw, column, group))
+            elif isinstance(term, DemandCharge):
+                self.charges[place] = term
+            elif isinstance(term, V2G):
+                self.v2g = only_v2g(self.v2g, term)
+
+    @property
+    def efficiency(self) -> float:
+        """The part of a charge that reaches the battery, as far as `V2G` tells."""
+        return 1.0 if self.v2g is None else self.v2g.efficiency
+
+    @property
+    def limit_names(self) -> list[str]:
+        """As `Schedule.limit_prices` shows them."""
+        return list(dict.fromkeys(limit.name for limit in self.limits))
+
+    @property
+    def paid_charges(self) -> list[DemandCharge]:
+        return [charge for charge in self.charges.values() if charge.price_per_kw]
+
+    def without(self, unwanted: Callable[[Term], bool]) -> "Terms":
+        return Terms(term for term in self if not unwanted(term))
+
+
+def checked_terms(terms: Any) -> Terms:
+    if isinstance(terms, Terms):
+        return terms
+    if isinstance(terms, tuple | list) and not terms:
+        return NO_TERMS
+    listed = tuple(terms) if isinstance(terms, Iterable) else (None,)
+    if not all(isinstance(term, Term) for term in listed):
+        raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")
+    return Terms(listed)
+
+
+def saved_terms(terms: Iterable[Term]) -> Terms:
+    """A file may hold a lossless `V2G` beside another, which alone counted."""
+    listed = list(terms)
+    plain = [term for term in listed if type(term) is V2G]
+    kept = min(plain, key=lambda term: (term.efficiency, -term.wear_per_kwh), default=None)
+    return Terms(term for term in listed if type(term) is not V2G or term is kept)
+
+
+def only_v2g(earlier: V2G | None, term: V2G) -> V2G:
+    if earlier is not None:
+        raise InputError(f"the terms hold both {earlier} and {term}, but V2G applies to every vehicle; keep one")
+    return term
+
+
+def is_built_in(term: Term) -> bool:
+    return getattr(term.apply, "__func__", None) is BuiltIn.apply
+
+
+def is_limit(term: Term) -> bool:
+    return isinstance(term, SiteLimit | GroupLimit) and is_built_in(term)
+
+
+def is_charge(term: Term) -> TypeGuard[DemandCharge]:
+    return isinstance(term, DemandCharge) and is_built_in(term)
+
+
+def with_each_limit(term: Term, changed: Callable[[Any, str], Any]) -> Term:
+    """The term with `changed(kw, what)` for each of its limits."""
+    if type(term) is SiteLimit:
+        return SiteLimit(changed(term.import_kw, "import_kw"), changed(term.export_kw, "export_kw"))
+    if type(term) is GroupLimit:
+        return GroupLimit(term.column, {group: changed(kw, f"the limit of {group}") for group, kw in term.kw.items()})
+    return term
+
+
+NO_TERMS = Terms()
