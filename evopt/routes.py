@@ -120,13 +120,17 @@ class Route:
     def as_it_is(
         self, task: Task, outcome: Outcome, curve: Curve, kind: str, replay: Callable[[], Replans] | None = None
     ) -> Schedule:
-        return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, kind, replay))
+        return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, _planned, kind, replay))
 
 
 def _check_as_applied(term: Term, audit: Audit, inspection: Inspection, task: Task) -> None:
     from evopt.models.hindsight import check_as_applied
 
     check_as_applied(term, audit, inspection, task)
+
+
+def _planned(task: Task, curve: Curve, terms: Terms) -> Outcome:
+    return choose(curve, terms, "auto", {}).plan(task, curve)
 
 
 _PLAIN = Route(plain=True)

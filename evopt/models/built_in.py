@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats
@@ -9,19 +10,19 @@ from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.models.v2g import add_v2g
 from evopt.problem.limits import base_breaks, limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
-from evopt.problem.resolved import EXPORT, IMPORT, Terms
+from evopt.problem.resolved import EXPORT, IMPORT, Terms, only_v2g
 from evopt.problem.task import EXPECTED, Task
-from evopt.problem.terms import V2G, BuiltIn, DemandCharge
+from evopt.problem.terms import BuiltIn, DemandCharge
 
 
 def add_built_in(term: BuiltIn, plan: Plan, draft: Draft, task: Task) -> None:
-    if isinstance(term, DemandCharge):
-        _add_demand_charge(term, plan, draft, task)
-    elif isinstance(term, V2G):
-        add_v2g(term, plan, task)
-        draft.efficiency *= term.efficiency
-    else:
-        draft.limit_terms.append(term)
+    alone = Terms([term])
+    for charge in alone.paid_charges:
+        _add_demand_charge(charge, plan, draft, task)
+    if alone.v2g:
+        draft.v2g = only_v2g(draft.v2g, alone.v2g)
+        add_v2g(alone.v2g, plan, task)
+    draft.limit_terms += [term] if alone.limits else []
 
 
 def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
@@ -33,7 +34,7 @@ def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
             give = plan.concede(base_breaks(name), np.maximum(excess, 0))
             # An expected arrival may never come, so it cannot be what absorbs an export.
             load = plan.expected_load - plan.total_load if name == EXPORT else plan.total_load
-            _add_bound(plan, name, load - give, limit.kw, -excess)
+            _add_bound(plan, name, load - give if (excess > 0).any() else load, limit.kw, -excess)
         elif (entries := limit.members[plan.session]).any():
             _add_bound(plan, name, plan.load_of(limit.members), limit.kw, limit.kw)
             if (plan.min_kw[entries] < 0).any():
@@ -43,15 +44,13 @@ def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
 
 def _add_bound(plan: Plan, name: str, load: Any, kw: Floats, room_kw: Floats) -> None:
     near = room_kw <= OUT_OF_REACH * plan.unit_kw * len(plan.slot)
-    plan.add_constraint(name, load <= np.where(near, kw, 0), near)
+    plan.add_constraint(name, load <= cp.Constant(np.where(near, kw, 0), name=name), near)
 
 
 def _add_demand_charge(term: DemandCharge, plan: Plan, draft: Draft, task: Task) -> None:
-    if term.price_per_kw:
-        draft.demand_charges += 1
-        peaks, (shares, settled) = peaks_of(term, task), dual_names(draft.demand_charges)
-        peak = plan.variable(() if peaks.whole_run else len(peaks.settled))
-        below_peak = plan.total_load <= (peak if peaks.whole_run else peak[peaks.period])
-        plan.add_constraint(shares, below_peak, None if peaks.counted.all() else peaks.counted)
-        plan.add_constraint(settled, peaks.settled.reshape(peak.shape) <= peak)
-        plan.add_cost(term.price_per_kw * peak.sum())
+    draft.demand_charges += 1
+    peaks, (shares, settled) = peaks_of(term, task), dual_names(draft.demand_charges)
+    peak = cp.Variable(() if peaks.whole_run else len(peaks.settled), name=settled.removeprefix("settled_"))
+    plan.add_constraint(shares, plan.total_load <= (peak if peaks.whole_run else peak[peaks.period]), peaks.counted)
+    plan.add_constraint(settled, cp.Constant(peaks.settled.reshape(peak.shape), name=settled) <= peak)
+    plan.add_cost(term.price_per_kw * (peak if peaks.whole_run else cp.sum(peak)))

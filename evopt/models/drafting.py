@@ -1,23 +1,32 @@
 """Applying terms to a plan."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
 from evopt.models.built_in import add_built_in, add_limits
-from evopt.models.plan import Draft, Plan
+from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
 
 
-def new_plan(task: Task, power: Any, total_load: Any, unit_kw: float, *, decided: bool = False) -> tuple[Plan, Draft]:
+def drafted(
+    task: Task,
+    terms: Iterable[Term],
+    power: Any,
+    total_load: Any,
+    unit_kw: float,
+    *,
+    decided: bool = False,
+    bounds: tuple[Floats, Floats] | None = None,
+) -> tuple[Plan, Draft]:
     draft = Draft(add_built_in, decided)
-    return Plan(task, power, total_load, unit_kw, draft), draft
-
-
-def apply_terms(terms: Iterable[Term], plan: Plan, draft: Draft, task: Task) -> None:
+    plan = Plan(task, power, total_load, unit_kw, draft)
+    plan.min_kw, plan.max_kw = bounds or (plan.min_kw, plan.max_kw)
     for term in terms:
         draft.term = type(term).__name__
         term.apply(plan)
@@ -27,3 +36,20 @@ def apply_terms(terms: Iterable[Term], plan: Plan, draft: Draft, task: Task) -> 
                 raise InputError(f"term {draft.term} must leave {name} with one number per entry")
             setattr(plan, name, np.broadcast_to(bound, plan.slot.shape).copy())
     add_limits(plan, draft, task)
+    return plan, draft
+
+
+def bounds_in_reach(plan: Plan) -> Iterator[tuple[float, Ints, Floats]]:
+    """Each side's sign, entries and kW. A huge number that stands for "no limit" would wreck a solver's scaling."""
+    for sign, kw in ((-1.0, plan.min_kw), (1.0, plan.max_kw)):
+        if len(entries := np.flatnonzero(sign * kw <= OUT_OF_REACH * plan.unit_kw * len(kw))):
+            yield sign, entries, kw[entries]
+
+
+def power_bounds(plan: Plan) -> list[cp.Constraint]:
+    bounds = []
+    for sign, entries, kw in bounds_in_reach(plan):
+        power = plan.power if len(entries) == len(plan.slot) else plan.power[entries]
+        bound = cp.Constant(kw, name="max_kw" if sign > 0 else "min_kw") if kw.any() else 0
+        bounds.append(power <= bound if sign > 0 else power >= bound)
+    return bounds

@@ -1,8 +1,8 @@
 """How far each dual can move and stay optimal, which gives one-sided derivatives of the cost.
 
-A change Δ to the duals of the binding linear rows keeps them optimal if it leaves every variable's
-stationarity intact (JᵀΔ = 0) and makes no inequality's dual negative. Other duals are held still. Most of Δ
-is settled by equations of one or two unknowns; small linear programs range over what is left.
+A change Δ to the duals of the binding rows keeps them optimal if it leaves every variable's stationarity intact
+(JᵀΔ = 0) and makes no inequality's dual negative. A cone counts by some half-spaces that hold it. Most of Δ is settled
+by equations of one or two unknowns; linear programs range over what is left.
 """
 
 import highspy
@@ -11,44 +11,51 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.errors import SolverError
 from evopt.jit import interruptibly, kernel
 from evopt.models.highs import new_program
-from evopt.models.system import Solution, System
+from evopt.models.system import System
 
 _CANCELLED = 1e-10  # a sum this small beside its terms is zero
+_ENDLESS = 1e7  # a scaled dual that can move this far has no bound
 
 
-def dual_moves(system: System, solution: Solution, wanted: Ints) -> Floats:
-    """The least and the greatest change of the duals of the rows `wanted`."""
-    slack = system.rhs - system.rows @ solution.x
-    blur = max(1e-7, 10 * np.where(system.equal, np.abs(slack), -slack).max())
-    binding = system.equal | (slack <= np.maximum(np.minimum(solution.y, 1e-4), blur))
-    places = np.flatnonzero(binding[wanted])
-    targets, binding[wanted] = len(places), False
-    rows = np.append(wanted[places], np.flatnonzero(binding))
-    floor = np.where(system.equal, -np.inf, -np.maximum(solution.y, 0))[rows]
+class DualFace:
+    """The optimal duals of a system, as moves from `y`. Only those of the rows `wanted` can be asked for.
 
-    matrix, lower, upper = _fold_lone_duals(system.rows[rows].T, floor, targets)
-    equations = lower == upper
-    root, factor = interruptibly(
-        _eliminate,
-        matrix.indptr.astype(np.int64),
-        matrix.indices.astype(np.int64),
-        matrix.data,
-        equations,
-        matrix.shape[1],
-    )
-    substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
-    reduced = matrix @ substitution
-    reduced = sparse.csr_array(reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution))))
-    reduced.eliminate_zeros()
+    A move that cannot be found is given as 0, which is always allowed, and sets `unsettled`.
+    """
 
-    moving = np.flatnonzero(factor[:targets])
-    extremes = _extremes(reduced, lower, upper, np.unique(root[moving]))
-    moves = np.zeros((2, len(wanted)))
-    moves[:, places[moving]] = np.sort(extremes[:, root[moving]] * factor[moving], axis=0)
-    return moves
+    def __init__(self, system: System, slack: Floats, y: Floats, wanted: Ints) -> None:
+        blur = max(1e-7, 10 * np.nanmax(np.where(system.equal, np.abs(slack), -slack * system.linear)))
+        rows, equal, linear = system.rows, system.equal, system.linear
+        for weights, duals in [cones.half_spaces(y) for cones in system.cones]:
+            rows = sparse.vstack([rows, weights @ system.rows], format="csr")
+            slack, y = np.append(slack, weights @ slack[: len(system.rhs)]), np.append(y, duals)
+            equal, linear = np.pad(equal, (0, len(duals))), np.pad(linear, (0, len(duals)), constant_values=True)
+        binding = linear & (equal | (slack <= np.maximum(np.minimum(y, 1e-4), blur)))
+        targets, binding[wanted] = wanted[binding[wanted]], False
+        order = np.append(targets, np.flatnonzero(binding))
+        floor = np.where(equal, -np.inf, -np.maximum(y, 0))[order]
+
+        matrix, lower, upper = _fold_lone_duals(rows[order].T, floor, len(targets))
+        pointer, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        root, factor = interruptibly(_eliminate, pointer, columns, matrix.data, lower == upper, matrix.shape[1])
+        substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
+        reduced = matrix @ substitution
+        reduced = sparse.csr_array(reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution))))
+        reduced.eliminate_zeros()
+        self._root, self._factor = np.zeros(len(y), np.int64), np.zeros(len(y))
+        self._root[targets], self._factor[targets] = root[: len(targets)], factor[: len(targets)]
+        self._extremes, self.unsettled = _Extremes(reduced, lower, upper), False
+
+    def move(self, rows: Ints, sign: int) -> Floats:
+        """The greatest change of each row's dual, or with a `sign` of -1 the least."""
+        moves, root, factor = np.zeros(len(rows)), self._root[rows], self._factor[rows]
+        for side in (-1, 1):
+            chosen = side * sign * factor > 0
+            moves[chosen] = factor[chosen] * self._extremes.towards(side, root[chosen])
+        self.unsettled |= bool(np.isnan(moves).any())
+        return np.where(np.isnan(moves), 0.0, moves)
 
 
 def _fold_lone_duals(matrix: sparse.csc_array, floor: Floats, targets: int) -> tuple[sparse.csr_array, Floats, Floats]:
@@ -122,51 +129,58 @@ def _eliminate(pointer: Ints, columns: Ints, data: Floats, equations: Bools, cou
     return parent[:count], factor[:count]
 
 
-def _extremes(matrix: sparse.csr_array, lower: Floats, upper: Floats, wanted: Ints) -> Floats:
-    """The least and greatest value of each `wanted` column subject to lower ≤ MΔ ≤ upper."""
-    width = np.diff(matrix.indptr)
-    simple = sparse.coo_array(matrix[width == 1])
-    ends = np.sort(np.array([lower[width == 1], upper[width == 1]])[:, simple.row] / simple.data, axis=0)
-    box = np.array([np.full(matrix.shape[1], -np.inf), np.full(matrix.shape[1], np.inf)])
-    np.maximum.at(box[0], simple.col, ends[0])
-    np.minimum.at(box[1], simple.col, ends[1])
+class _Extremes:
+    """The least and the greatest values of columns, subject to lower ≤ MΔ ≤ upper."""
 
-    coupling = (width > 1) & (np.isfinite(lower) | np.isfinite(upper))
-    matrix, lower, upper = matrix[coupling], lower[coupling], upper[coupling]
-    graph = sparse.block_array([[None, matrix.T], [matrix, None]]) if coupling.any() else None
-    if graph is None:
-        return box
-    labels = connected_components(graph, directed=False)[1]
-    column_part, row_part = labels[: matrix.shape[1]], labels[matrix.shape[1] :]
-    extremes = box.copy()
-    for part in np.intersect1d(column_part[wanted], row_part):
-        columns, rows = np.flatnonzero(column_part == part), row_part == part
-        program = _linear_program(matrix[rows][:, columns], lower[rows], upper[rows], box[:, columns])
-        for side, sense in enumerate((1.0, -1.0)):
-            for column in np.flatnonzero(np.isin(columns, wanted)):
-                extremes[side, columns[column]] = sense * _minimum(program, int(column), sense)
-    return extremes
+    def __init__(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
+        width = np.diff(matrix.indptr)
+        simple = sparse.coo_array(matrix[width == 1])
+        ends = np.sort(np.array([lower[width == 1], upper[width == 1]])[:, simple.row] / simple.data, axis=0)
+        low, high = np.full(matrix.shape[1], -np.inf), np.full(matrix.shape[1], np.inf)
+        np.maximum.at(low, simple.col, ends[0])
+        np.minimum.at(high, simple.col, ends[1])
+        coupling = (width > 1) & (np.isfinite(lower) | np.isfinite(upper))
+        self._matrix, self._lower, self._upper = matrix[coupling], lower[coupling], upper[coupling]
+        coupled = np.bincount(self._matrix.indices, minlength=len(low)) > 0
+        self._box, self._found = (low, high), {-1: np.where(coupled, np.nan, low), 1: np.where(coupled, np.nan, high)}
+
+    def towards(self, side: int, columns: Ints) -> Floats:
+        """NaN where the linear program fails."""
+        found = self._found[side]
+        if len(open_columns := np.unique(columns[np.isnan(found[columns])])):
+            self._search(side, open_columns)
+        return found[columns]
+
+    def _search(self, side: int, wanted: Ints) -> None:
+        """Columns that no rows link are independent, so one solve serves a column of each such part."""
+        matrix, found = self._matrix, self._found[side]
+        part = connected_components(sparse.block_array([[None, matrix.T], [matrix, None]]), directed=False)[1]
+        kept = np.isin(part, part[wanted])
+        columns, rows = np.flatnonzero(kept[: len(found)]), kept[len(found) :]
+        low, high = (end[columns] for end in self._box)
+        program = new_program(matrix[rows][:, columns], self._lower[rows], self._upper[rows], low, high)
+        # Only the objective changes between solves, which suits the primal simplex from the last basis.
+        for option, value in (("presolve", "off"), ("simplex_strategy", 4), ("primal_feasibility_tolerance", 1e-7)):
+            program.setOptionValue(option, value)
+        left = columns.searchsorted(wanted).astype(np.int32)
+        while len(left):
+            now = left[np.unique(part[columns[left]], return_index=True)[1]]
+            program.changeColsCost(len(now), now, np.full(len(now), -float(side)))
+            program.changeColsBounds(len(now), now, np.maximum(low[now], -_ENDLESS), np.minimum(high[now], _ENDLESS))
+            values = _optimum(program, len(columns))
+            program.changeColsCost(len(now), now, np.zeros(len(now)))
+            program.changeColsBounds(len(now), now, low[now], high[now])
+            # Any other column that has reached its own bound is done too.
+            reached = side * values[left] >= np.minimum(side * (high if side > 0 else low)[left], _ENDLESS / 2)
+            done = left[reached | np.isin(left, now)]
+            found[columns[done]] = np.where(side * values[done] >= _ENDLESS / 2, side * np.inf, values[done])
+            left = np.setdiff1d(left, done)
 
 
-def _linear_program(matrix: sparse.csr_array, lower: Floats, upper: Floats, box: Floats) -> highspy.Highs:
-    program = new_program(matrix, lower, upper, box[0], box[1])
-    # Only the objective changes between solves, which suits the primal simplex from the last basis.
-    for option, value in (("presolve", "off"), ("simplex_strategy", 4), ("primal_feasibility_tolerance", 1e-7)):
-        program.setOptionValue(option, value)
-    return program
-
-
-def _minimum(program: highspy.Highs, column: int, sense: float) -> float:
-    program.changeColCost(column, sense)
-    ends = (highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible)
-    program.run()
-    if program.getModelStatus() not in (highspy.HighsModelStatus.kOptimal, *ends):
-        program.clearSolver()
+def _optimum(program: highspy.Highs, width: int) -> Floats:
+    for _ in range(2):
         program.run()
-    status, least = program.getModelStatus(), program.getObjectiveValue()
-    program.changeColCost(column, 0.0)
-    if status in ends:
-        return -np.inf
-    if status != highspy.HighsModelStatus.kOptimal:
-        raise SolverError(f"the range of a price could not be settled ({status.name}); try another solver")
-    return float(least)
+        if program.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return np.array(program.getSolution().col_value)
+        program.clearSolver()
+    return np.full(width, np.nan)

@@ -11,7 +11,9 @@ from evopt.arrays import Bools, Floats
 from evopt.errors import InputError
 from evopt.files import write_atomically
 from evopt.models.highs import new_program
+from evopt.models.plan import is_comparison
 from evopt.models.program import Program
+from evopt.models.scaling import Scaled
 from evopt.problem.costs import SmoothCurve
 
 
@@ -37,49 +39,38 @@ class Matrices:
 
 
 def matrices_of(program: Program) -> Matrices:
-    system = program.system()
-    goal = program.goal(system)
-    if system.curved or system.special or goal.curved is not None or isinstance(program.curve, SmoothCurve):
-        raise InputError(
-            "only a Quadratic cost with linear or piecewise linear terms is matrices; use `problem` for others"
-        )
-    unit, columns = np.ones(system.width), {}
-    scaled = {
-        variable.id
-        for variable in (*program.in_kw, *program.draft.in_kw, *(each.give for each in program.draft.concessions))
-    }
-    for number, (variable, place) in enumerate(system.variables.values()):
-        unit[place] = program.unit_kw if variable.id in scaled else 1.0
-        columns[variable.name() if variable.id in {own.id for own in program.in_kw} else f"extra{number}"] = place
+    scaled = Scaled(program)
+    form, system, goal = scaled.form, scaled.system(), scaled.goal
+    if system.cones or isinstance(program.curve, SmoothCurve):
+        raise InputError("matrices need a Quadratic cost, and terms that need no cones; use `problem` for others")
+    own = [v for v in program.without_bounds.variables() if v is not program.power and v is not program.total_load]
+    blocks = {"power": scaled.power, "charging": scaled.load}
+    for number, variable in enumerate((v for v in own if not any(v.attributes.values())), 2):
+        blocks["export" if variable.name() == "export" else f"extra{number}"] = form.columns_of(variable)
+    order = np.concatenate([*blocks.values()])
+    order = np.append(order, np.setdiff1d(np.arange(system.width), order))
 
     # The needs and the balance stay rows even where they have one entry; other rows of one entry are bounds.
-    named = {"energy": program.energy, "load": program.balance} | {
-        name: own.constraint for name, own in program.named.items()
-    }
-    kept, size = np.diff(system.rows.indptr) > 1, np.full(len(system.rhs), program.unit_kw)
-    for name in ("energy", "load"):
-        kept[system.rows_of(named[name])] = True
-    size[system.rows_of(program.energy)] *= program.task.slot_hours
-    ends, rhs = np.append(0, kept.cumsum()), (size * system.rhs)[kept]
-    places = {name: system.rows_of(rule) for name, rule in named.items()}
-    rows = {
-        name: slice(int(ends[p.start]), int(ends[p.stop])) for name, p in places.items() if ends[p.stop] > ends[p.start]
-    }
-    bent = np.flatnonzero(goal.curvature)
+    kept = np.diff(system.rows.indptr) > 1
+    kept[scaled.energy] = kept[scaled.balance] = True
+    named = {"energy": scaled.energy, "load": scaled.balance}
+    named |= {name: form.rows_of(each.kept) for name, each in program.draft.named.items() if is_comparison(each.kept)}
+    places = {name: kept.cumsum()[rows[kept[rows]]] for name, rows in named.items()}
+    size, rhs = np.abs(scaled.row_unit[kept[: len(scaled.row_unit)]]), system.rhs[kept]
+    per_unit, unit = sparse.diags_array(1 / scaled.column_unit, format="csc")[:, order], scaled.column_unit[order]
+    ends = np.cumsum([0, *map(len, blocks.values())]).tolist()
     return Matrices(
-        sparse.csc_array(
-            (goal.curvature[bent] * program.unit_cost / unit[bent] ** 2, (bent, bent)), shape=(system.width,) * 2
-        ),
-        goal.slope * program.unit_cost / unit,
-        program.constant_cost(),
-        sparse.csc_array(sparse.diags_array(size[kept]) @ system.rows[kept] @ sparse.diags_array(1 / unit)),
-        np.where(system.equal[kept], rhs, -np.inf),
-        rhs,
-        system.box.low * unit,
-        system.box.high * unit,
-        np.isin(np.arange(system.width), system.integers),
-        columns,
-        rows,
+        P=sparse.csc_array(program.unit_cost * (per_unit.T @ goal.hessian @ per_unit)),
+        q=program.unit_cost * goal.slope[order] / unit,
+        constant=scaled.constant,
+        A=sparse.csc_array(sparse.diags_array(size) @ system.rows[kept] @ per_unit),
+        row_lower=np.where(system.equal[kept], size * rhs, -np.inf),
+        row_upper=size * rhs,
+        lower=system.box.low[order] * unit,
+        upper=system.box.high[order] * unit,
+        integer=form.integer[order],
+        columns=dict(zip(blocks, map(slice, ends, ends[1:]), strict=True)),
+        rows={name: slice(int(own.min()) - 1, int(own.max())) for name, own in places.items() if len(own)},
     )
 
 
@@ -90,9 +81,9 @@ def write_mps(model: Matrices, path: Path) -> None:
     width = len(model.q)
     program.changeColsCost(width, np.arange(width, dtype=np.int32), model.q)
     program.changeObjectiveOffset(model.constant)
-    if model.P.nnz:
+    if (half := sparse.tril(model.P, format="csc")).nnz:
         program.passHessian(
-            width, model.P.nnz, int(highspy.HessianFormat.kTriangular), model.P.indptr, model.P.indices, model.P.data
+            width, half.nnz, int(highspy.HessianFormat.kTriangular), half.indptr, half.indices, half.data
         )
     for column in np.flatnonzero(model.integer):
         program.changeColIntegrality(int(column), highspy.HighsVarType.kInteger)

@@ -31,8 +31,8 @@ class Interior:
 
     def restored(self, solution: Solution) -> Solution:
         """With duals that have an inequality's sign."""
-        rows, general, y = self.whole.rows, self.whole.box.general, np.zeros(len(solution.y))
-        y[general], gradient = solution.y[general], -(rows.T @ solution.y)
+        rows, y = self.whole.rows, self.whole.without_bounds(solution.y)
+        gradient = -(rows.T @ solution.y)
         signed = np.append(y[self.held], self.side * (gradient + rows.T @ y))
         pressure = np.append(self.ray[self.held], self.side * (rows.T @ self.ray))
         times = np.max(-signed[pressure > 0.5] / pressure[pressure > 0.5], initial=0.0)
@@ -44,8 +44,7 @@ def with_least_duals(system: System, solution: Solution, beyond: float) -> Solut
 
     A vehicle that needs full power throughout is the usual case, and it takes no linear program to see.
     """
-    box, y = system.box, np.zeros(len(solution.y))
-    y[box.general], gradient = solution.y[box.general], -(system.rows.T @ solution.y)
+    box, y, gradient = system.box, system.without_bounds(solution.y), -(system.rows.T @ solution.y)
     left = gradient + system.rows.T @ y
     for row in np.flatnonzero(system.equal & (np.abs(y) > beyond)):
         own = slice(system.rows.indptr[row], system.rows.indptr[row + 1])
@@ -66,7 +65,7 @@ def interior(system: System, x: Floats) -> Interior:
     A direction can be stretched, so each row is left by at least 1 or cannot be left at all.
     """
     rows, box, width = system.rows, system.box, system.width
-    tight = ~system.equal & (system.rhs - rows @ x <= _TIGHT) & (np.diff(rows.indptr) > 0)
+    tight = system.linear & ~system.equal & (system.slack(x) <= _TIGHT) & (np.diff(rows.indptr) > 0)
     general = box.general[(system.equal | tight)[box.general]]
     single = np.flatnonzero((system.equal | tight) & (np.diff(rows.indptr) == 1))
     column, weight = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]

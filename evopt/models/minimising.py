@@ -1,6 +1,5 @@
 """Minimising over a `System` on any CVXPY solver, judged by recomputed residuals."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +7,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evopt.arrays import Floats
-from evopt.models.affine import values
+from evopt.arrays import Bools, Floats, Ints
 from evopt.models.highs import Vertices
 from evopt.models.interior import interior, with_least_duals
-from evopt.models.solvers import NotOptimal, Solver, breach
-from evopt.models.system import Objective, Solution, System, dual
+from evopt.models.solvers import NotOptimal, Solver
+from evopt.models.system import Objective, Solution, System
 from evopt.problem.task import ACCURATE
 
 _FEASIBLE = 1e-8  # a solver calls a need slightly beyond reach optimal, so its answer must do far better
@@ -29,9 +27,13 @@ def minimise(system: System, objective: Objective, solver: Solver, feasible: Flo
             raise NotOptimal("the model's constraints contradict one another; loosen them", cp.INFEASIBLE)
         feasible = vertex.x
     inside = interior(system, feasible)
-    solution = solver.best(partial(attempt, inside.system, objective, solver))
+    return inside.restored(at_best_attempt(inside.system, objective, solver))
+
+
+def at_best_attempt(system: System, objective: Objective, solver: Solver) -> Solution:
+    solution = solver.best(partial(attempt, system, objective, solver))
     assert solution is not None
-    return inside.restored(solution)
+    return solution
 
 
 def best_integers(system: System, objective: Objective, solver: Solver) -> Floats | None:
@@ -61,59 +63,54 @@ def attempt(
     system: System, objective: Objective, solver: Solver, options: dict[str, Any], *, duals: bool = True
 ) -> tuple[str, float, Solution | None]:
     """The solver sees bounds as bounds, and no column that they fix."""
-    box = system.box
+    box, y, seconds, status = system.box, np.zeros(len(system.rhs)), np.nan, str(cp.OPTIMAL)
     free = box.low < box.high
-    x, y, seconds = np.where(free, 0.0, box.low), np.zeros(len(system.rhs)), np.nan
-    gradient, status = np.zeros(system.width), str(cp.OPTIMAL)
-    linked = _linked(system, objective)
-    if free.any() or linked:
-        free[0] |= not free.any()  # a problem needs a variable
-        x[free] = 0.0
+    free[:1] |= bool(system.cones) and not free.any()  # only a solver can check those, and it needs a variable
+    x = np.where(free, 0.0, box.low)
+    if free.any():
         whole = np.flatnonzero(np.isin(np.flatnonzero(free), system.integers)) if len(system.integers) else ()
-        unknown = cp.Variable(
-            int(free.sum()), bounds=[box.low[free], box.high[free]], integer=(whole,) if len(whole) else False
-        )
-        general = system.rows[box.general]
-        matrix, rhs = general if free.all() else general[:, free], system.rhs[box.general] - general @ x
-        live = np.diff(matrix.indptr) > 0
-        equal, under = live & system.equal[box.general], live & ~system.equal[box.general]
-        rules = [(equal, matrix[equal] @ unknown == rhs[equal])] if equal.any() else []
-        rules += [(under, matrix[under] @ unknown <= rhs[under])] if under.any() else []
-        spread = sparse.eye_array(system.width, format="csc")[:, free].tocsr() if linked else None
-        links = [
-            (own, cp.vec(v, order="F") == spread[own] @ unknown + x[own]) for v, own in linked if spread is not None
-        ]
-        problem = cp.Problem(
-            cp.Minimize(_cost(objective, free, unknown)), [*(rule for _, rule in rules + links), *system.curved]
-        )
+        bounds = [box.low[free], box.high[free]]
+        unknown = cp.Variable(int(free.sum()), bounds=bounds, integer=(whole,) if len(whole) else False)
+        rules = _constraints(system, free, unknown, system.slack(x))
+        cost = _cost(objective.gradient(x)[free], objective.hessian[free][:, free], unknown)
+        problem = cp.Problem(cp.Minimize(cost), [rule for rule, _, _ in rules])
         status, answered = solver.run(problem, options, duals=duals)
         if not answered:
             return status, np.inf, None
-        x[free], seconds = values(unknown), problem.solver_stats.solve_time or np.nan
+        x[free], seconds = unknown.value, problem.solver_stats.solve_time or np.nan
         if not duals:
             return status, system.breach(x), Solution(x, y, 0.0, seconds)
-        for which, rule in rules:
-            y[box.general[which]] = dual(rule)
-        for own, link in links:
-            gradient[own] = -dual(link)
-    solution = system.solution(x, y, gradient + objective.curvature * x + objective.slope, seconds)
-    if linked:
-        # Nothing here can recompute the conditions on curved parts, so for those the solver's word must do.
-        doubt = 0.0 if status == cp.OPTIMAL else 10 * ACCURATE if status == cp.OPTIMAL_INACCURATE else np.inf
-        solution = replace(solution, error=max(solution.error, breach(system.curved), doubt))
-    return status, solution.error, solution
+        for rule, arguments, weight in rules:
+            for rows, dual in zip(arguments, rule.dual_variables, strict=True):
+                np.add.at(y, rows, weight * np.reshape(dual.value, rows.shape))
+    solution = system.solution(x, y, objective.gradient(x), seconds)
+    # Nothing here recomputes that a point lies in its cones, so for that the solver's word must do.
+    doubted = system.cones and status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    return status, np.inf if doubted else solution.error, solution
 
 
-def _linked(system: System, objective: Objective) -> list[tuple[cp.Variable, slice]]:
-    """The model's own variables that must reach the solver as they are."""
-    pieces = [*system.curved, *system.special, *([] if objective.curved is None else [objective.curved])]
-    return [
-        system.variables[own] for own in dict.fromkeys(v.id for piece in pieces for v in piece.variables() if v.size)
-    ]
+def _constraints(
+    system: System, free: Bools, unknown: cp.Variable, rhs: Floats
+) -> list[tuple[cp.Constraint, list[Ints], Any]]:
+    """On the `free` columns, as `Cones.constraints` gives them."""
+
+    def matrix(rows: Ints) -> sparse.csr_array:
+        return system.rows[rows] if free.all() else system.rows[rows][:, free]
+
+    def slack(rows: Ints) -> Any:
+        return cp.reshape(rhs[rows.ravel()] - matrix(rows.ravel()) @ unknown, rows.shape, order="C")
+
+    general, rules = system.box.general, list[tuple[cp.Constraint, list[Ints], Any]]()
+    linear = matrix(general)
+    for equal in (True, False):
+        if (kept := (np.diff(linear.indptr) > 0) & (system.equal[general] == equal)).any():
+            left, right = linear[kept] @ unknown, rhs[general[kept]]
+            rules.append((left == right if equal else left <= right, [general[kept]], 1.0))
+    return rules + [rule for cones in system.cones for rule in cones.constraints(slack)]
 
 
-def _cost(objective: Objective, free: Any, unknown: cp.Variable) -> Any:
-    cost = objective.slope[free] @ unknown
-    if len(bent := np.flatnonzero(curvature := objective.curvature[free])):
-        cost += cp.sum_squares(cp.multiply(np.sqrt(curvature[bent] / 2), unknown[bent]))
-    return cost if objective.curved is None else cost + objective.curved
+def _cost(slope: Floats, hessian: sparse.csr_array, unknown: cp.Variable) -> Any:
+    cost = slope @ unknown
+    if len(bent := np.flatnonzero(curvature := hessian.diagonal())) < hessian.nnz:
+        return cost + cp.quad_form(unknown[bent], hessian[bent][:, bent] / 2, assume_PSD=True)
+    return cost + cp.sum_squares(cp.multiply(np.sqrt(curvature[bent] / 2), unknown[bent])) if len(bent) else cost

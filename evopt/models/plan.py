@@ -2,40 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, NonNeg, NonPos, Zero
 
 from evopt.arrays import Bools, Floats
 from evopt.errors import InputError
-from evopt.problem.incidence import summing
+from evopt.problem.incidence import differences, summing
 from evopt.problem.limits import Limit
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.term_view import TermView
-from evopt.problem.terms import BuiltIn
+from evopt.problem.terms import V2G, BuiltIn
 
 RESERVED_NAMES = ("energy", "load")
 OUT_OF_REACH = 1e3  # times `unit_kw` for each entry: far more than all needs together could draw in one slot
 
 
-@dataclass(frozen=True)
+def is_comparison(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+
+
+@dataclass(frozen=True, eq=False)
 class Named:
+    """A constraint as it was written, and the one that is `kept`: its rows `where`."""
+
     constraint: cp.Constraint
     where: Bools | None
-
-    def kept(self) -> cp.Constraint:
-        if self.where is None:
-            return self.constraint
-        return comparison(self.constraint, self.constraint.expr[np.flatnonzero(self.where)])
+    kept: cp.Constraint
 
 
 @dataclass(frozen=True, eq=False)
 class Concession:
+    """A limit gives way by the variable `give`, which `hold` keeps at the kW that have been `given`."""
+
     trouble: str
     most: Floats
     give: Any
+    given: Any
+    hold: cp.Constraint
 
 
 @dataclass(eq=False)
@@ -47,20 +53,25 @@ class Draft:
     term: str = "a term"  # the one now writing
     costs: list[Any] = field(default_factory=list)
     losses: list[Any] = field(default_factory=list)
-    constraints: dict[str, Named] = field(default_factory=dict)
+    named: dict[str, Named] = field(default_factory=dict)
+    definitions: list[cp.Constraint] = field(default_factory=list)  # of variables that the plan itself offers
     repairs: list[Callable[[], list[cp.Constraint]]] = field(default_factory=list)
     concessions: list[Concession] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     limit_terms: list[BuiltIn] = field(default_factory=list)
     limits: dict[str, Limit] = field(default_factory=dict)
-    in_kw: list[cp.Variable] = field(default_factory=list)  # those that count in `unit_kw`
     demand_charges: int = 0
-    efficiency: float = 1.0  # of charging
+    v2g: V2G | None = None
 
+    def constraints(self) -> list[cp.Constraint]:
+        holds = [concession.hold for concession in self.concessions]
+        return [*self.definitions, *holds, *(named.kept for named in self.named.values())]
 
-def comparison(constraint: cp.Constraint, expression: Any) -> cp.Constraint:
-    """`expression` against 0, in the sense of `constraint`."""
-    return expression == 0 if isinstance(constraint, Equality) else expression <= 0  # type: ignore[no-any-return]
+    def less_losses(self, power: Any) -> Any:
+        return power - sum(self.losses[1:], self.losses[0]) if self.losses else power
+
+    def needed_repairs(self) -> list[cp.Constraint]:
+        return [rule for repair in self.repairs for rule in repair()]
 
 
 class Plan(TermView):
@@ -70,7 +81,7 @@ class Plan(TermView):
         power: A CVXPY vector of kW by entry.
         total_load: A CVXPY vector of kW by slot, base load included.
         expected_load: The part of `total_load` that is only forecast, and so cannot be relied on.
-        unit_kw: A typical vehicle's power, by which the model is scaled.
+        unit_kw: A typical vehicle's power, by which the model is scaled for a solver.
     """
 
     def __init__(self, task: Task, power: Any, total_load: Any, unit_kw: float, draft: Draft) -> None:
@@ -80,18 +91,30 @@ class Plan(TermView):
         self.expected_load = summing(self.slot[expected], len(task.base)) @ power[expected] if len(expected) else 0.0
         self.unit_kw, self._draft = unit_kw, draft
 
+    @cached_property
+    def charged_kwh(self) -> Any:
+        """For each entry, what its session has drawn from its arrival to the end of that slot."""
+        if not len(self.slot):
+            return self.power
+        if self._draft.decided:
+            so_far = cp.hstack([0, cp.cumsum(self.power)])
+            drawn = so_far[1:] - so_far[self._task.pointer[self.session]]
+        else:  # a chain of variables keeps the model as sparse as the stays
+            drawn = cp.Variable(len(self.slot), name="power_so_far")
+            self._draft.definitions.append(cp.Constant(differences(self.session), name="change") @ drawn == self.power)
+        return self.column("drawn_kwh") + self.slot_hours * drawn
+
     def variable(self, size: int | tuple[()] = ()) -> Any:
-        """A new variable of about the size of a vehicle's kW or kWh, scaled like the rest of the model."""
-        self._draft.in_kw.append(scaled := cp.Variable(size))
-        return self.unit_kw * scaled
+        """A new CVXPY variable. The model is scaled for those of about the size of a vehicle's kW or kWh."""
+        return cp.Variable(size)
 
     def add_cost(self, cost: Any) -> None:
         """Add a convex scalar, in currency, to the objective."""
         cost = cp.Expression.cast_to_const(cost)
         if cost.size != 1:
             raise InputError(f"the cost of term {self._draft.term} has shape {cost.shape}; sum it to a scalar")
-        self._require_convex(cost.is_convex(), "cost")
-        self._draft.costs.append(cp.sum(cost))
+        self._require_convex(cost.is_convex() and cost.is_real(), "cost")
+        self._draft.costs.append(cp.sum(cost) if cost.shape else cost)
 
     def add_constraint(self, name: str, constraint: cp.Constraint, where: Bools | None = None) -> None:
         """Add a constraint whose duals come back as `schedule.duals[name]`.
@@ -100,14 +123,25 @@ class Plan(TermView):
         """
         if not isinstance(constraint, cp.Constraint):
             raise InputError(f"{name!r} of term {self._draft.term} is not a CVXPY constraint, but {constraint!r}")
-        if name in self._draft.constraints or name in RESERVED_NAMES:
+        if name in self._draft.named or name in RESERVED_NAMES:
             raise InputError(f"term {self._draft.term} names a second constraint {name!r}; merge or rename them")
         self._require_convex(constraint.is_dcp(), f"constraint {name!r}")
-        if isinstance(constraint, NonNeg | NonPos | Zero):
-            side = -constraint.args[0] if isinstance(constraint, NonNeg) else constraint.args[0]
-            constraint = side == 0 if isinstance(constraint, Zero) else side <= 0
-        if where is None or where.any():
-            self._draft.constraints[name] = Named(constraint, where)
+        if isinstance(constraint, cp.NonNeg | cp.NonPos | cp.Zero):
+            side = -constraint.args[0] if isinstance(constraint, cp.NonNeg) else constraint.args[0]
+            constraint = side == 0 if isinstance(constraint, cp.Zero) else side <= 0
+        if where is not None:
+            where = np.asarray(where, dtype=bool)
+            if not is_comparison(constraint) or where.shape != constraint.shape:
+                raise InputError(
+                    f"where= of {name!r} in term {self._draft.term} needs a comparison (<=, >= or ==), "
+                    "and True or False for each of its rows"
+                )
+        if where is None or where.all():
+            self._draft.named[name] = Named(constraint, None, constraint)
+        elif where.any():
+            rows = constraint.expr[where]
+            kept = rows == 0 if isinstance(constraint, cp.constraints.Equality) else rows <= 0
+            self._draft.named[name] = Named(constraint, where, kept)
 
     def add_loss(self, loss_kw: Any) -> None:
         """Declare, by entry, an affine part of `power` that does not reach the battery."""
@@ -127,9 +161,10 @@ class Plan(TermView):
         if not most_kw.any():
             return 0.0
         decided = self._draft.decided
-        give = cp.Parameter(len(most_kw), value=most_kw / self.unit_kw) if decided else cp.Variable(len(most_kw))
-        self._draft.concessions.append(Concession(trouble, most_kw, give))
-        return self.unit_kw * give
+        given = cp.Parameter(len(most_kw), name="conceded_kw", value=most_kw * decided)
+        give = given if decided else cp.Variable(len(most_kw), name="give_way")
+        self._draft.concessions.append(Concession(trouble, most_kw, give, given, give - given == 0))
+        return give
 
     def note(self, text: str) -> None:
         """Add a line to `schedule.notes`."""

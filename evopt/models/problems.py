@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,22 +12,22 @@ import numpy as np
 import pandas as pd
 
 from evopt.arrays import Ints, Numbers
-from evopt.errors import InputError, SolverError
+from evopt.display import Summarised, number
+from evopt.errors import InputError, SolverError, listing
 from evopt.models import route
-from evopt.models.affine import Reader
-from evopt.models.embedded import with_integers_fixed
+from evopt.models.embedded import prices_after
 from evopt.models.export import Matrices, matrices_of, write_mps
 from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
-from evopt.models.reading import ranged_prices, read_outcome
+from evopt.models.reading import read_outcome
+from evopt.models.scaling import Scaled
 from evopt.models.shortfall import settle_needs
-from evopt.models.solvers import Solver, breach
-from evopt.models.system import System
+from evopt.models.solvers import SIDE_SOLVER, Solver, breach
+from evopt.models.standard_form import has_integers
 from evopt.problem import validation
 from evopt.problem.costs import Cost, Curve, curve_on
-from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.resolved import checked_terms
-from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.scenario import Scenario, describe_slots, task_of
 from evopt.problem.slots import Profile, as_profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
@@ -38,8 +39,8 @@ from evopt.results.schedule import Schedule, with_warnings
 _RESCALE_AT = 1e3
 
 
-class _Model:
-    _kind = "Offline"
+class _Model(Summarised):
+    _kind, _title = "Offline", "P"
 
     def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term]) -> None:
         self._terms = checked_terms(terms)
@@ -47,13 +48,18 @@ class _Model:
         self._build(task, curve_on(cost, task.site.grid).window(task.start, task.stop))
 
     def _build(self, task: Task, curve: Curve) -> None:
-        program = Program(task, curve, self._terms)
-        self._served = settle_needs(program)[0] if self._terms else task.fleet.need
-        self._program, self._curve = program, curve
+        program, served = Program(task, curve, self._terms, reusable=True), task.fleet.need
+        if self._terms:
+            served = settle_needs(scaled := Scaled(program))[0]
+            program.energy_kwh.value = np.where(served == task.fleet.need, served, scaled.need * scaled.unit_kwh)
+            for concession, given in zip(program.draft.concessions, scaled.given, strict=True):
+                concession.given.value = given * program.unit_kw
+        self._program, self._served, self._built_for = program, served, units(task, curve)
         self._repairs: list[cp.Constraint] = []
         self._problem: cp.Problem | None = None
         self._solved: tuple[Any, Schedule] | None = None
         self._outdated: Any = None
+        self._loaded = self._parameter_values()
 
     @property
     def power(self) -> Any:
@@ -76,6 +82,11 @@ class _Model:
         return self._program.total_load
 
     @property
+    def energy(self) -> cp.Constraint:
+        """The constraint that meets each need. After a solve, its `dual_value` is each session's CUP."""
+        return self._program.energy
+
+    @property
     def objective(self) -> Any:
         """The cost in currency, terms included."""
         return self._program.objective
@@ -86,7 +97,7 @@ class _Model:
 
     @property
     def problem(self) -> cp.Problem:
-        """`objective` minimised under `constraints`. `solve` works on a copy with a normalised objective."""
+        """`objective` minimised under `constraints`. `solve` scales it for the solver."""
         if self._problem is None:
             self._problem = cp.Problem(cp.Minimize(self.objective), self.constraints)
         return self._problem
@@ -99,23 +110,21 @@ class _Model:
         It is rebuilt if the data change size a thousandfold, if the cost changes its form, or if new needs or loads
         meet terms, which may have read the old ones.
         """
+        self._take_up_parameters()
         program, new_data = self._program, energy_kwh is not None or base_load is not None
         task = _with_data(program.task, energy_kwh, base_load)
-        curve = self._curve if cost is None else curve_on(cost, task.site.grid).window(task.start, task.stop)
-        refuse_dearer_export(curve, task, lambda: task.total_load(program.plan.min_kw), program.draft.limits)
-        drift = np.array(units(task, curve)) / (program.unit_kw, program.unit_price)
-        reshaped = (self._terms and (new_data or cost is None)) or (cost is not None and not program.takes(curve))
+        curve = program.curve if cost is None else curve_on(cost, task.site.grid).window(task.start, task.stop)
+        drift = np.divide(units(task, curve), self._built_for)
+        reshaped = (self._terms and (new_data or cost is None)) or (cost is not None and not program.f.takes(curve))
         if reshaped or np.abs(np.log(drift)).max() > np.log(_RESCALE_AT):
             self._build(task, curve)
-            return
-        settled, self._curve, program.curve = program.need.value, curve, curve
-        program.load(task)
-        program.need.value = program.need.value if new_data else settled
-        self._served, self._solved, self._outdated = task.fleet.need if new_data else self._served, None, self._stamp()
+        else:
+            self._load(task, curve, new_needs=energy_kwh is not None)
+            self._outdated = self._stamp()
 
     def matrices(self) -> Matrices:
         """The problem as sparse matrices in kW and currency, constant included."""
-        self._program.forget_matrices()
+        self._take_up_parameters()
         return matrices_of(self._program)
 
     def export(self, path: str | PathLike[str]) -> None:
@@ -125,13 +134,10 @@ class _Model:
     def solve(self, solver: str = "CLARABEL", **options: Any) -> Schedule:
         """Solve with any installed CVXPY solver, passing it `options`."""
         chosen = Solver.named(solver, options)
-        settled = [(parameter, parameter.value) for parameter in (self._program.need, *self._program.given)]
+        self._take_up_parameters()
         try:
-            self._program.forget_matrices()
-            outcome = route.solve(self._program, chosen, reusable=True)
+            outcome = route.solve(self._program, chosen)
         finally:
-            for parameter, value in settled:  # a repair may have changed them
-                parameter.value = value
             self._outdated = self._stamp()
         self._solved = (self._outdated, self._schedule(outcome))
         return with_warnings(self._solved[1])
@@ -142,43 +148,66 @@ class _Model:
         Pass that `problem` to have its status checked, and its constraints counted in each price's range.
         Without it, only feasibility can be checked, and the duals of your constraints are taken as they are.
         """
-        program, fixed = self._program, None
-        if problem is not None and problem.is_mixed_integer() and problem.status == cp.OPTIMAL:
-            fixed = with_integers_fixed(problem)
-        stamp = self._stamp()
-        if self._solved is not None and self._solved[0] is stamp:
+        self._take_up_parameters()
+        program, stamp = self._program, self._stamp()
+        whole = problem is not None and has_integers(problem) and problem.status == cp.OPTIMAL
+        if not whole and self._solved is not None and self._solved[0] is stamp:
             return self._solved[1]
         if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
             raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
-        if problem is None and stamp is None and program.share.value is not None:
+        if problem is None and stamp is None and program.power.value is not None:
             raise SolverError("the solve left no duals; if the problem has integer variables, pass it to schedule()")
-        if stamp is None or stamp is self._outdated or program.share.value is None:
+        if program.power.value is None or (not whole and (stamp is None or stamp is self._outdated)):
             raise SolverError("there is no result to read; solve a feasible problem that holds `constraints` first")
-        if (worst := breach(self.constraints)) > 1e-3:
+        if (worst := breach(self.constraints, program.unit_kw)) > 1e-3:
             raise SolverError(f"the solver's answer breaks the model's constraints (by {worst:.2g}); solve it again")
-        if repairs := route.needed_repairs(program):
+        if repairs := program.draft.needed_repairs():
             self._repairs, self._problem = self._repairs + repairs, None
             raise SolverError(
                 "the answer charges and discharges a vehicle at once, or breaks a term's rule; "
                 "`constraints` now rules that out, so build your problem from it and solve again"
             )
-        system = System.of(fixed or (self.constraints if problem is None else problem.constraints), Reader())
-        prices = ranged_prices(program, system, system.read(), 1.0)
+        scaled, prices = prices_after(program, problem, self.constraints)
         own = problem is not None and problem is self._problem and not self._repairs
         caveats = [] if own else ["read from a larger problem: `cost` leaves out what was added to the model"]
         if self._repairs:
             caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
         name = "external" if problem is None else problem.solver_stats.solver_name
-        outcome = read_outcome(program, self._served, prices, name, caveats)
-        outcome.notes += () if fixed is None else (route.INTEGERS_FIXED,)
+        outcome = read_outcome(scaled, self._served, prices, name, caveats)
+        outcome.cost += sum(float(cost.value) for cost in program.draft.costs)
+        outcome.notes += (route.INTEGERS_FIXED,) * whole
         return self._schedule(outcome)
 
+    def _load(self, task: Task, curve: Curve, *, new_needs: bool) -> None:
+        program, settled = self._program, self._program.energy_kwh.value
+        program.load(task, curve)
+        if new_needs:
+            self._served = task.fleet.need
+        else:
+            program.energy_kwh.value = settled
+        self._solved, self._loaded = None, self._parameter_values()
+
+    def _parameter_values(self) -> list[Any]:
+        program = self._program
+        return [np.copy(each.value) for each in (program.energy_kwh, program.base_load, *program.f.total.parameters())]
+
+    def _take_up_parameters(self) -> None:
+        """Values that were set on `problem`'s parameters count as an update."""
+        program, (need, base, *_) = self._program, (now := self._parameter_values())
+        if not any(changed := [not np.array_equal(*pair) for pair in zip(now, self._loaded, strict=True)]):
+            return
+        task, whole = program.task, program.task.site.base.copy()
+        whole[task.start : task.stop] = base
+        task = _with_data(task, need if changed[0] else None, whole if changed[1] else None)
+        self._load(task, program.f.as_set(), new_needs=changed[0])
+
     def _schedule(self, outcome: Outcome) -> Schedule:
-        task = self._program.task
+        task, curve = self._program.task, self._program.curve
         outcome.notes += notes_on(self._terms, task) + passed_within_slots(self._terms, task, outcome)
-        return Schedule(Result(task, outcome, self._curve, self._terms, check_as_applied, self._kind))
+        plan = partial(route.plan, solver=Solver(SIDE_SOLVER.name, auto=True))
+        return Schedule(Result(task, outcome, curve, self._terms, check_as_applied, plan, self._kind))
 
     def _stamp(self) -> Any:
         """An object that every solve replaces."""
@@ -190,6 +219,16 @@ class _Model:
         own = (problem.solution.dual_vars or {}).get(self._program.balance.id)
         return own is not None and bool(np.array_equal(np.ravel(own), self._stamp()))
 
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        program, problem = self._program, self.problem
+        return f"{type(self).__name__}: problem {self._title}", [
+            ("sessions", f"{len(self._served):,} needing {number(np.sum(program.energy_kwh.value))} kWh"),
+            ("slots", describe_slots(program.task)),
+            ("terms", listing([type(term).__name__ for term in self._terms]) or "none"),
+            ("variables", listing([f"{each.name()} ({each.size:,})" for each in problem.variables()])),
+            ("parameters", listing(problem.param_dict, 8)),
+        ]
+
 
 class OfflineModel(_Model):
     """Problem P: every session is known in advance."""
@@ -200,6 +239,8 @@ class OfflineModel(_Model):
 
 class SingleClassModel(_Model):
     """Problem S: a scenario of one session, or one class."""
+
+    _title = "S"
 
     def __init__(self, scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> None:
         task = task_of(scenario)
@@ -215,7 +256,7 @@ class ArrivalModel(_Model):
     vehicle present still needs; by default none has charged yet.
     """
 
-    _kind = "Re-planned"
+    _kind, _title = "Re-planned", "P(L_a)"
 
     def __init__(
         self,

@@ -1,42 +1,39 @@
 """How much each session can be given once terms couple them, settled before any cost is minimised."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import listing
-from evopt.models.affine import values
-from evopt.models.face import has_price, optimal_face
 from evopt.models.highs import Vertices
 from evopt.models.minimising import best_integers, minimise
-from evopt.models.program import Program
+from evopt.models.optimum import optimal_face
+from evopt.models.scaling import Scaled
 from evopt.models.solvers import SIDE_SOLVER, NotOptimal, for_integers
-from evopt.models.system import Objective, Solution, System, linear
+from evopt.models.system import Objective, Solution, System
 from evopt.problem.limits import gave_way
 from evopt.problem.task import NEW, PROMISED
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
-_ROUNDING = 1e-7  # in the program's units
+_ROUNDING = 1e-7  # scaled
 _ANY_INTEGER = 1e9
 _INHERITED = 1e-5  # what the rounding of the last plan may have left in a promise
 
 
-def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> tuple[Floats, Floats]:
-    """Lower the program's needs to what can be delivered. Returns each session's kWh, and a feasible point.
+def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
+    """Lower the needs to what can be delivered. Returns each session's kWh, and a feasible point.
 
     Limits come first, then promises, then newcomers, then expected arrivals, each by priority. Each of those gets
     the most that is possible in all. Within it, Σ missing²/need is least, so that rivals miss the same fraction.
     """
+    program, unit_kwh = scaled.program, scaled.unit_kwh
     task, rank = program.task, program.task.fleet.rank
-    unit_kwh = program.unit_kw * task.slot_hours
     firm = (rank == PROMISED) & (not task.disrupted)
     need = np.where(firm, task.fleet.need, np.minimum(task.fleet.need, program.reach_kwh())) / unit_kwh
-    program.need.value = need
-    search = _Search(program, repairs, np.where(firm, _INHERITED, np.maximum(need, _INHERITED * (rank == PROMISED))))
+    scaled.need = need
+    search = _Search(scaled, np.where(firm, _INHERITED, np.maximum(need, _INHERITED * (rank == PROMISED))))
     solution = search.first_feasible()
     colliding, binding = np.zeros(len(task.base), dtype=bool), list[str]()
     if solution.x[search.missing].sum() > _ROUNDING:
@@ -56,17 +53,16 @@ def settle_needs(program: Program, repairs: Sequence[cp.Constraint] = ()) -> tup
         cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and losses"
         cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
         raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
-    program.need.value = left
-    for given, columns in zip(program.given, search.gives, strict=True):
-        given.value = solution.x[columns]
+    scaled.need, scaled.given = left, [solution.x[columns] for columns in search.gives]
     given_up = (missing > np.where(rank == PROMISED, _INHERITED, _ROUNDING)) & ~firm
     served = np.where(given_up, np.where(left > _ROUNDING, left, 0.0) * unit_kwh, task.fleet.need)
     return served, solution.x[: search.missing[0] if len(need) else None]
 
 
-def conceded(program: Program) -> list[str]:
+def conceded(scaled: Scaled) -> list[str]:
     """Where the terms have had to give way."""
-    amounts = [np.where(values(given) > _ROUNDING, values(given) * program.unit_kw, 0) for given in program.given]
+    program = scaled.program
+    amounts = [np.where(given > _ROUNDING, given * program.unit_kw, 0) for given in scaled.given]
     pairs = zip(program.draft.concessions, amounts, strict=True)
     return [gave_way(concession.trouble, kw, program.task) for concession, kw in pairs if kw.any()]
 
@@ -77,11 +73,11 @@ class _Search:
     Those, and the columns by which limits give way, are *adjustable*: their bounds change as each is settled.
     """
 
-    def __init__(self, program: Program, repairs: Sequence[cp.Constraint], most_missing: Floats) -> None:
-        system, count = program.system(repairs), len(most_missing)
-        self._program, self._vertices, self._integers = program, Vertices(), system.integers
+    def __init__(self, scaled: Scaled, most_missing: Floats) -> None:
+        program, system, count = scaled.program, scaled.system(), len(most_missing)
+        self._scaled, self._program, self._vertices, self._integers = scaled, program, Vertices(), system.integers
         self.missing, self.surplus = system.width + np.arange(2 * count).reshape(2, count)
-        self.gives = [np.arange(system.width)[system.columns_of(each.give)] for each in program.draft.concessions]
+        self.gives = [scaled.form.columns_of(each.give) for each in program.draft.concessions]
         self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives, system.integers])
         self._low, self._high = np.zeros((2, system.width + 2 * count))
         self._high[self.missing], self._high[self.surplus] = (
@@ -90,9 +86,9 @@ class _Search:
         )
 
         kept = np.ones(len(system.rhs))
-        for hold in program.holds:
-            kept[system.rows_of(hold)] = 0.0
-        short = sparse.eye_array(len(kept), count, k=-system.rows_of(program.energy).start)
+        for hold in scaled.holds:
+            kept[hold] = 0.0
+        short = sparse.eye_array(len(kept), format="csc")[:, scaled.energy]
         one = sparse.eye_array(len(self._low), format="csr")[self._adjustable]
         rows = sparse.vstack(
             [sparse.hstack([sparse.diags_array(kept) @ system.rows, short, -short]), -one, one], format="csr"
@@ -113,18 +109,18 @@ class _Search:
     def _objective(self, columns: Ints) -> Objective:
         slope = np.zeros(len(self._low))
         slope[columns] = 1.0
-        return linear(slope)
+        return Objective.separable(slope)
 
     def _least_if_feasible(self, columns: Ints) -> Solution | None:
         objective, whole = self._objective(columns), self._integers
         if len(whole):  # what follows, such as fair shares, is for the integers found here
             self._low[whole], self._high[whole] = -_ANY_INTEGER, _ANY_INTEGER
             system = replace(self._system(), integers=whole)
-            if (x := best_integers(system, objective, for_integers(linear=not system.curved))) is None:
+            if (x := best_integers(system, objective, for_integers(linear=not system.cones))) is None:
                 return None
             self._low[whole] = self._high[whole] = np.round(x[whole])
         system = self._system()
-        if not system.curved and not system.special:
+        if not system.cones:
             return self._vertices.least(system, objective.slope)
         try:
             return minimise(system, objective, SIDE_SOLVER)
@@ -135,7 +131,7 @@ class _Search:
 
     def least(self, columns: Ints) -> Solution:
         if (solution := self._least_if_feasible(columns)) is None:
-            raise unmet_error(self._program.named, self._program.task)
+            raise unmet_error(self._program.draft.named, self._program.task)
         return solution
 
     def first_feasible(self) -> Solution:
@@ -149,9 +145,8 @@ class _Search:
         self._high[gives] = np.concatenate([each.most for each in program.draft.concessions]) / program.unit_kw
         gives = gives[self._high[gives] > 0]
         self.hold(solution := self.shared(self.least(gives), gives, np.ones(len(gives))), gives)
-        for given, columns in zip(program.given, self.gives, strict=True):
-            given.value = solution.x[columns]
-        if (troubles := conceded(program)) and not program.task.excuses_limits():
+        self._scaled.given = [solution.x[columns] for columns in self.gives]
+        if (troubles := conceded(self._scaled)) and not program.task.excuses_limits():
             raise limit_error(troubles)
         return self.least(everyone)
 
@@ -162,7 +157,7 @@ class _Search:
             return least
         curvature = np.zeros(len(self._low))
         curvature[columns] = weights.max() / np.maximum(weights, _ROUNDING) / least.x[columns].max()
-        shares = minimise(face, Objective(curvature, 0 * curvature), SIDE_SOLVER, least.x).x[columns]
+        shares = minimise(face, Objective.separable(0 * curvature, curvature), SIDE_SOLVER, least.x).x[columns]
         # The shares carry a solver's rounding, so a vertex beside them is what is kept.
         self._low[columns] = np.clip(np.where(shares > _ROUNDING, shares, 0.0), 0.0, self._high[columns])
         if (solution := self._least_if_feasible(columns)) is None:
@@ -174,13 +169,13 @@ class _Search:
 
     def collision(self, solution: Solution) -> tuple[Bools, list[str]]:
         """The slots and the constraints that keep more energy from being delivered."""
-        program = self._program
-        self._fixed.write_duals(solution.y)
-        duals = program.read_duals(program.unit_kw)
-        congestion = [
-            duals["load"] * program.task.slot_hours,
-            *(duals[name] for name in program.draft.limits if name in duals),
-        ]
-        return np.abs(congestion).max(axis=0) > 1e-6, [
-            name for name, named in program.named.items() if has_price(named.constraint)
-        ]
+        scaled, draft = self._scaled, self._program.draft
+        scaled.write(self._system(), solution)
+        rounding = 1e-6 * self._program.unit_cost / self._program.unit_kw
+        slots, names = np.abs(solution.y[scaled.balance]) > 1e-6, []
+        for name, named in draft.named.items():
+            duals = [np.abs(own.value) for own in named.kept.dual_variables if own.value is not None]
+            names += [name] if any(np.max(own, initial=0.0) > rounding for own in duals) else []
+            if name in draft.limits:
+                slots[slice(None) if named.where is None else named.where] |= duals[0] > rounding
+        return slots, names

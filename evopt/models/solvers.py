@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from evopt.errors import SolverError
+from evopt.models.plan import is_comparison
 from evopt.problem.task import ACCURATE
 
 
@@ -160,13 +160,15 @@ class Solver:
         return f"{self.name} cannot solve this model, which is {needs}; try CLARABEL"
 
 
-def breach(constraints: Sequence[cp.Constraint]) -> float:
-    """The worst violation of a comparison at the variables' values, relative to its constant side if large."""
+def breach(constraints: Sequence[cp.Constraint], unit_kw: float) -> float:
+    """The worst violation of a comparison at the variables' values, relative to `unit_kw` or its constant side."""
     worst = 0.0
     for rule in constraints:
-        if rule.size and isinstance(rule, Equality | Inequality):
+        if rule.size and is_comparison(rule):
             size = max((np.abs(side.value).max() for side in rule.args if side.is_constant()), default=0.0)
-            worst = max(worst, float(np.max(np.nan_to_num(rule.residual, nan=np.inf))) / (1 + size))
+            # A variable without a value is a breach, but rounding just outside a function's domain is not.
+            residual = np.nan_to_num(rule.residual, nan=np.inf if rule.expr.is_affine() else 0.0)
+            worst = max(worst, float(np.max(residual)) / (unit_kw + size))
     return worst
 
 

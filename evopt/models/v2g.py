@@ -17,9 +17,9 @@ from evopt.problem.terms import V2G
 def add_v2g(term: V2G, plan: Plan, task: Task) -> None:
     most = allow_discharge(plan)
     entries = np.flatnonzero(most > 0)
-    gain = term.efficiency * plan.power
+    gain = term.efficiency * plan.power if term.efficiency < 1 else plan.power
     if len(entries) and (term.efficiency < 1 or term.wear_per_kwh):
-        discharge = plan.variable(len(entries))
+        discharge = cp.Variable(len(entries), name="discharge")
         gain -= (1 / term.efficiency - term.efficiency) * (summing(entries, len(most)) @ discharge)
         _split_directions(term, plan, entries, discharge, most[entries], gain[entries])
     if term.efficiency < 1:
@@ -28,12 +28,15 @@ def add_v2g(term: V2G, plan: Plan, task: Task) -> None:
     tracked, floor, ceiling = battery_bounds(task.fleet, plan.session, most)
     if len(tracked):
         # Counted from the start of the plan, in kW·slots, to keep the rows as well scaled as the rest.
-        stored = plan.variable(len(tracked))
-        plan.add_constraint("battery_balance", differences(plan.session[tracked]) @ stored == gain[tracked])
+        stored = cp.Variable(len(tracked), name="stored")
+        change = cp.Constant(differences(plan.session[tracked]), name="change")
+        plan.add_constraint(
+            "battery_balance", change @ stored == (gain if len(tracked) == len(most) else gain[tracked])
+        )
         held = plan.slot_hours * stored
-        for name, sign, bound in (("battery_floor", -1, floor), ("battery_capacity", 1, ceiling)):
-            finite = np.isfinite(bound)
-            plan.add_constraint(name, sign * held <= sign * np.where(finite, bound, 0), finite)
+        for name, bound in (("battery_floor", floor), ("battery_capacity", ceiling)):
+            kwh = cp.Constant(np.where(finite := np.isfinite(bound), bound, 0), name=name)
+            plan.add_constraint(name, held >= kwh if bound is floor else held <= kwh, finite)
 
 
 def _split_directions(term: V2G, plan: Plan, entries: Ints, discharge: Any, most: Floats, gain: Any) -> None:

@@ -11,7 +11,8 @@ from evopt import routes
 from evopt.arrays import Floats
 from evopt.errors import InputError
 from evopt.problem.costs import Cost, Curve, curve_on
-from evopt.problem.limits import refuse_dearer_export
+from evopt.problem.limits import base_breaks, limits_of, refuse_dearer_export
+from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Outcome, Stray, Task
 from evopt.problem.terms import Term
@@ -44,6 +45,10 @@ def scored(
     checked = route.schedule(task, replace(outcome), curve, kind).verify()
     if broken := [f"{name} ({size:.2g})" for name, size in checked.residuals.items() if size > checked.tolerance]:
         outcome.notes = (f"the powers are infeasible, by these relative amounts: {', '.join(broken)}",)
+        for name, sign in ((IMPORT, 1), (EXPORT, -1)):
+            failed = checked.residuals.get(name.replace("_", " "), 0.0) > checked.tolerance
+            if failed and (sign * task.base > limits_of(route.terms, task)[name].kw).any():
+                outcome.notes += (f"{base_breaks(name)}, but the vehicles could have kept it, or come closer to it",)
     return route.schedule(task, outcome, curve, kind)
 
 

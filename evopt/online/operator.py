@@ -11,7 +11,8 @@ import pandas as pd
 
 from evopt import routes
 from evopt.arrays import Floats, Ints, as_number
-from evopt.errors import InfeasibleError, InputError
+from evopt.display import Summarised
+from evopt.errors import InfeasibleError, InputError, listing
 from evopt.online.clock import grid_until, position, site_of
 from evopt.online.events import advance_by_meters, change_session, change_setting
 from evopt.online.forecast import Expectation, Forecast, Sample, expectation_of
@@ -24,7 +25,7 @@ from evopt.problem import validation
 from evopt.problem.archive import RECORDS, write_archive
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.resolved import checked_terms
-from evopt.problem.scenario import Scenario, task_of
+from evopt.problem.scenario import Scenario, describe_slots, task_of
 from evopt.problem.slots import Profile, slot_length
 from evopt.problem.task import Fleet, Site, Task, last_or_first
 from evopt.problem.terms import Term
@@ -37,7 +38,7 @@ OPERATOR_RECORDS = RECORDS | {
 }
 
 
-class Operator:
+class Operator(Summarised):
     """Quote, admit and charge vehicles slot by slot, inside a simulator or a controller.
 
     The slots are on the clock from `start` to `end`, or over the span of `base_load` if that is a time series.
@@ -310,6 +311,16 @@ class Operator:
         self._procedure.restore(state["procedure"])
         self._tickets = {label: ticket for ticket, label in enumerate(state["labels"])}
         self._admitted = [state["sessions"].take(np.array([ticket])) for ticket in self._tickets.values()]
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        procedure, size = self._procedure, self._site.grid.size
+        return f"Operator ({procedure.route.name})", [
+            ("slots", describe_slots(Task(self._site, self._nobody, 0, size, True))),
+            ("now", "done" if self.done else f"{self.now}, after {procedure.now:,} slots"),
+            ("vehicles", f"{len(procedure.register.present):,} present, of {len(self._tickets):,} admitted"),
+            ("terms", listing([type(term).__name__ for term in procedure.route.terms]) or "none"),
+            ("forecast", "no" if procedure.forecast is None else "yes"),
+        ]
 
     def _fleet(self) -> Fleet:
         return self._nobody.join(*self._admitted)

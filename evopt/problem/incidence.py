@@ -19,12 +19,3 @@ def differences(session: Ints) -> sparse.csr_array:
     follows = np.flatnonzero(np.diff(session) == 0) + 1
     earlier = sparse.csr_array((np.ones(len(follows)), (follows, follows - 1)), shape=(len(session),) * 2)
     return sparse.csr_array(sparse.eye_array(len(session)) - earlier)
-
-
-def running_sums(pointer: Ints) -> sparse.csr_array:
-    """Each entry with all those before it in the same session."""
-    first = np.repeat(pointer[:-1], np.diff(pointer))
-    counts = np.arange(len(first)) - first + 1
-    rows = np.append(0, counts.cumsum())
-    columns = np.arange(rows[-1]) + np.repeat(first - rows[:-1], counts)
-    return sparse.csr_array((np.ones(len(columns)), columns, rows), shape=(len(first),) * 2)

@@ -18,6 +18,7 @@ from evopt.problem.slots import Grid, Profile
 PROMISED, NEW, EXPECTED = 0, 1, 2
 
 ACCURATE = 1e-6  # a solver's answer with a larger error gets a note
+SECOND_SOLVER = "the final powers are a second solver's"  # begins the one note that is no caveat, and so no warning
 
 Value = TypeVar("Value")
 Hint = tuple[NDArray[Any], ...]  # where the next plan may start; only the route that left it can read it

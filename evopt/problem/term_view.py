@@ -92,10 +92,13 @@ class TermView:
     @cached_property
     def charged_kwh(self) -> Any:
         """For each entry, what its session has drawn from its arrival to the end of that slot."""
-        from evopt.problem.incidence import running_sums
-
-        return self.column("drawn_kwh") + (self.slot_hours * running_sums(self._task.pointer)) @ self.power
+        return self.column("drawn_kwh") + self.slot_hours * running_sums(self.power, self.session)
 
     def per_slot(self, values: Profile, name: str = "a term's series") -> Floats:
         """A number, one value per slot of the whole run, or a time series, on `slots`."""
         return self._task.per_slot(values, name, finite=False)
+
+
+def running_sums(values: Floats, session: Ints) -> Floats:
+    """Each entry with all those before it in the same session."""
+    return np.asarray(pd.Series(values).groupby(session).cumsum(), dtype=float)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.problem.resolved import is_built_in
-from evopt.problem.task import Task
+from evopt.problem.costs import Curve
+from evopt.problem.resolved import Terms, is_built_in
+from evopt.problem.task import Outcome, Task
 from evopt.problem.term_view import TermView
 from evopt.problem.terms import V2G, Term
 from evopt.results.sizes import idle_load, size_of
 
 Check = Callable[[Term, "Audit", "Inspection", Task], None]
+Planner = Callable[[Task, Curve, Terms], Outcome]
 
 
 @dataclass(eq=False)
@@ -29,6 +31,8 @@ class Inspection:
     gain_surcharge: Floats
     residuals: dict[str, float] = field(default_factory=dict)
     unchecked: list[str] = field(default_factory=list)
+    given_way: dict[str, Floats] = field(default_factory=dict)  # kW by slot, for each limit that may have had to
+    unavoidable_kw: float = 0.0  # the part of all those that no power could have made up for
     limit_terms: list[Term] = field(default_factory=list)
     demand_charges: int = 0
     v2g: V2G | None = None

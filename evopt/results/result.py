@@ -7,7 +7,7 @@ from typing import Any
 from evopt.problem.costs import Curve
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Outcome, Task
-from evopt.results.audit import Check
+from evopt.results.audit import Check, Planner
 
 
 @dataclass(slots=True, eq=False)
@@ -19,5 +19,6 @@ class Result:
     curve: Curve
     terms: Terms
     check_as_applied: Check
+    plan: Planner
     kind: str = "Offline"
     replay: Callable[[], Any] | None = None

@@ -15,7 +15,7 @@ from evopt.display import Summarised, number
 from evopt.errors import EvoptWarning, InputError
 from evopt.problem.archive import write_archive
 from evopt.problem.scenario import describe_slots, session_table
-from evopt.problem.task import ACCURATE
+from evopt.problem.task import ACCURATE, SECOND_SOLVER
 from evopt.results import verification
 from evopt.results.duals import labelled_dual
 from evopt.results.result import Result
@@ -164,10 +164,7 @@ class Schedule(Summarised):
             slot_prices=shown.slot_prices.to_numpy(),
             cost=shown.cost,
         )
-        optimal = result.kind in ("Offline", "Re-planned")
-        found = verification.verify(
-            result.task, result.curve, result.terms, claim, optimal, tolerance, result.check_as_applied
-        )
+        found = verification.verify(result, claim, tolerance)
         changed = {f"{view} as computed": size for view, size in changes.items() if size}
         return replace(found, residuals={**found.residuals, **changed})
 
@@ -197,5 +194,6 @@ def result_of(schedule: Schedule) -> Result:
 def with_warnings(schedule: Schedule) -> Schedule:
     """Notes are also raised as warnings, at the line that called the public function."""
     for note in schedule.notes:
-        warnings.warn(note, EvoptWarning, stacklevel=3)
+        if not note.startswith(SECOND_SOLVER):
+            warnings.warn(note, EvoptWarning, stacklevel=3)
     return schedule

@@ -1,14 +1,14 @@
 """What each built-in term requires of a result."""
 
 import numpy as np
-import pandas as pd
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Floats
 from evopt.problem.batteries import allow_discharge, battery_bounds
 from evopt.problem.limits import limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
 from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import EXPECTED, Task
+from evopt.problem.term_view import running_sums
 from evopt.problem.terms import V2G, DemandCharge, Term
 from evopt.results.audit import Audit, Inspection
 
@@ -32,6 +32,10 @@ def check_limits(audit: Audit, inspection: Inspection, task: Task) -> None:
             if name == EXPORT:
                 load = load + np.bincount(audit.slot, audit.power * ~real, len(load))
             audit.require(label, load - np.maximum(limit.kw, sign * audit.base_load), audit.kw)
+            if (by_base := np.maximum(sign * audit.base_load - limit.kw, 0)).any():
+                relief = np.where(real, -audit.min_kw if name == IMPORT else audit.max_kw, 0.0)
+                inspection.given_way[label] = np.clip(load - limit.kw, 0, by_base)
+                inspection.unavoidable_kw += np.maximum(by_base - np.bincount(audit.slot, relief, len(load)), 0).sum()
             congestion = _congestion(audit, name, label, limit.kw - load)
             audit.surcharge += sign * congestion
             inspection.entry_surcharge -= sign * congestion[audit.slot] * (~real & (name == EXPORT))
@@ -76,7 +80,7 @@ def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> N
     inspection.v2g = term
     if not len(tracked):
         return
-    held = _running_sums(audit.gain[tracked] * audit.slot_hours, audit.session[tracked])
+    held = running_sums(audit.gain[tracked] * audit.slot_hours, audit.session[tracked])
     audit.require(
         "battery", np.maximum(floor - held, held - ceiling), max(audit.kw * audit.slot_hours, np.abs(held).max())
     )
@@ -85,11 +89,7 @@ def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> N
         require_complementary(audit, "battery price", lower, (held - floor) / audit.slot_hours)
         require_complementary(audit, "battery price", upper, (ceiling - held) / audit.slot_hours)
         # A kWh gained now also counts towards every later bound of its battery.
-        inspection.gain_surcharge[tracked] = _running_sums((upper - lower)[::-1], audit.session[tracked][::-1])[::-1]
-
-
-def _running_sums(values: Floats, session: Ints) -> Floats:
-    return np.asarray(pd.Series(values).groupby(session).cumsum(), dtype=float)
+        inspection.gain_surcharge[tracked] = running_sums((upper - lower)[::-1], audit.session[tracked][::-1])[::-1]
 
 
 def require_complementary(audit: Audit, name: str, price: Floats, slack_kw: Floats) -> None:

@@ -1,19 +1,22 @@
 """Checks of a result from its numbers alone, whatever the route claimed."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from evopt.arrays import Floats
 from evopt.display import Summarised
+from evopt.errors import EvoptError
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import reverse_name
 from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Outcome, Task
-from evopt.problem.terms import V2G, Term
+from evopt.problem.terms import V2G
 from evopt.results.audit import Audit, Check, Inspection
 from evopt.results.cheapest_slots import merit_order
+from evopt.results.result import Result
 from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, size_of
 from evopt.results.term_checks import check_built_in, check_limits
 
@@ -49,12 +52,11 @@ def new_audit(task: Task, power: Floats, applied: Check) -> tuple[Audit, Inspect
     return Audit(task, power, inspection), inspection
 
 
-def verify(
-    task: Task, curve: Curve, terms: Sequence[Term], claim: Outcome, optimal: bool, tolerance: float, applied: Check
-) -> Verification:
-    """Check `claim`. `optimal` says whether it is meant to be the optimum of `task`."""
+def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
+    """Check `claim`, which is what a schedule shows of its `result`."""
+    task, curve, terms, optimal = result.task, result.curve, result.terms, result.kind in ("Offline", "Re-planned")
     smooth = not terms and not curve.has_kinks
-    audit, inspection = new_audit(task, claim.power, applied)
+    audit, inspection = new_audit(task, claim.power, result.check_as_applied)
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
@@ -63,6 +65,7 @@ def verify(
     for term in terms:
         term.check(audit)
     check_limits(audit, inspection, task)
+    _check_concessions(audit, inspection, result, claim)
 
     if claim.stray is not None:
         audit.require("power outside stays", np.abs(claim.stray.kw), _energy_size(audit, task) / task.slot_hours)
@@ -80,6 +83,27 @@ def verify(
         for name in [name for name, size in inspection.residuals.items() if size > tolerance and name not in _ACCOUNTS]:
             audit.skip(f"{name}, passed by {inspection.residuals.pop(name):.2g} of its size under meters or changes")
     return Verification(inspection.residuals, tuple(inspection.unchecked), tolerance)
+
+
+def _check_concessions(audit: Audit, inspection: Inspection, result: Result, claim: Outcome) -> None:
+    """Limits that the base load breaks may give way, but by no more in all than under a plan that puts them first."""
+    given = sum(kw.sum() for kw in inspection.given_way.values())
+    if given <= inspection.unavoidable_kw + 1e-12 * audit.kw:
+        return
+    task, best = replace(result.task, allow_shortfall=True, hint=None), None
+    if result.kind not in ("Online", "Planned") and claim.proven:  # online, hindsight may know better than each plan
+        with suppress(EvoptError):
+            best = result.plan(task, QuadraticCurve(1.0, 0.0), result.terms)
+    if best is None:
+        audit.skip("that limits gave way no more than they had to")
+        return
+    other, least = new_audit(task, best.power, result.check_as_applied)
+    for term in result.terms:
+        term.check(other)
+    check_limits(other, least, task)
+    avoidable = given - sum(kw.sum() for kw in least.given_way.values())
+    for label, kw in inspection.given_way.items():
+        audit.require(label, min(avoidable, (kw - least.given_way[label]).sum()), audit.kw)
 
 
 def _check_feasibility(audit: Audit, task: Task, claim: Outcome, may_fall_short: bool) -> None:

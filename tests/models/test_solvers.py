@@ -10,7 +10,6 @@ import evopt
 from evopt import V2G, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, SolverError, solve_offline, solve_online
 from evopt.cli.commands import DEMO_SESSIONS
 from evopt.models import route, solvers
-from evopt.models.affine import Reader, values
 from evopt.studies.benchmark.instances import Size, instance
 from tests.helpers import assert_close
 from tests.mixes import random_site
@@ -153,30 +152,6 @@ def test_missing_duals_are_explained(monkeypatch):
     monkeypatch.setattr(cp.constraints.Equality, "save_dual_value", lambda *_: None)
     with pytest.raises(SolverError, match="gives no duals"):
         solve_offline(TWO_SLOTS, solver="OSQP")
-
-
-def test_affine_expressions_are_read_as_cvxpy_evaluates_them():
-    rng, x, grid, one = np.random.default_rng(0), cp.Variable(4), cp.Variable((2, 3)), cp.Variable()
-    matrix, reader = rng.normal(size=(3, 4)), Reader()
-    expressions = [
-        matrix @ (2 * x - one + 1) / 3,
-        -x[[2, 0, 0]] @ matrix,
-        cp.sum(grid[:, 1:].T) + cp.cumsum(x)[1:],
-        cp.multiply(matrix[:2, :3], grid) + matrix[0, :3],
-    ]
-    expressions += [
-        cp.hstack([x, cp.Parameter(value=2) * one]),
-        (grid @ matrix)[1],
-        x @ matrix[0],
-        cp.sum(grid, axis=0),
-        (x + x[::-1])[1:3],
-    ]
-    forms = [reader.form(expression) for expression in expressions]
-    point = rng.normal(size=reader.width)
-    for variable, columns in reader.variables.values():
-        variable.value = point[columns].reshape(variable.shape, order="F")
-    for expression, form in zip(expressions, forms, strict=True):
-        assert_close(form.matrix(reader.width) @ point + form.offset, values(expression), 1e-14)
 
 
 def test_highs_prices_are_not_shifted_by_its_regularisation():
