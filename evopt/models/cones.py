@@ -51,7 +51,7 @@ class Cones:
         elif self.kind == "semidefinite":
             edges = one[_unpacked(size)[0].diagonal()]
         else:
-            edges = one[1:] if self.kind == "exponential" else one[:2]
+            edges = sparse.csr_array([[0, 1, 0], [0, 0, 1], [-1, -1, 1]]) if self.kind == "exponential" else one[:2]
         weights = sparse.vstack([tangents, sparse.kron(sparse.eye_array(count), edges)], format="csr")
         by_row = weights @ sparse.eye_array(len(y), format="csr")[self.rows.ravel()]
         return by_row, np.append(duals, np.zeros(weights.shape[0] - count))

@@ -16,7 +16,7 @@ from evopt.models.highs import new_program
 from evopt.models.system import System
 
 _CANCELLED = 1e-10  # a sum this small beside its terms is zero
-_ENDLESS = 1e7  # a scaled dual that can move this far has no bound
+_ENDLESS = 1e6  # a scaled dual that can move this far has no bound
 
 
 class DualFace:
@@ -159,14 +159,17 @@ class _Extremes:
         columns, rows = np.flatnonzero(kept[: len(found)]), kept[len(found) :]
         low, high = (end[columns] for end in self._box)
         program = new_program(matrix[rows][:, columns], self._lower[rows], self._upper[rows], low, high)
-        # Only the objective changes between solves, which suits the primal simplex from the last basis.
-        for option, value in (("presolve", "off"), ("simplex_strategy", 4), ("primal_feasibility_tolerance", 1e-7)):
-            program.setOptionValue(option, value)
+        program.setOptionValue("presolve", "off")
+        program.setOptionValue("primal_feasibility_tolerance", 1e-7)
         left = columns.searchsorted(wanted).astype(np.int32)
         while len(left):
             now = left[np.unique(part[columns[left]], return_index=True)[1]]
             program.changeColsCost(len(now), now, np.full(len(now), -float(side)))
-            program.changeColsBounds(len(now), now, np.maximum(low[now], -_ENDLESS), np.minimum(high[now], _ENDLESS))
+            ends = (
+                np.maximum(low[now], -_ENDLESS if side < 0 else -np.inf),
+                np.minimum(high[now], _ENDLESS if side > 0 else np.inf),
+            )
+            program.changeColsBounds(len(now), now, *ends)
             values = _optimum(program, len(columns))
             program.changeColsCost(len(now), now, np.zeros(len(now)))
             program.changeColsBounds(len(now), now, low[now], high[now])
@@ -178,7 +181,9 @@ class _Extremes:
 
 
 def _optimum(program: highspy.Highs, width: int) -> Floats:
-    for _ in range(2):
+    # Only the objective changes between solves, which suits the primal simplex from the last basis.
+    for primal in (True, False):
+        program.setOptionValue("simplex_strategy", 4 if primal else 1)
         program.run()
         if program.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             return np.array(program.getSolution().col_value)

@@ -10,7 +10,7 @@ from evopt.arrays import Floats
 from evopt.errors import listing
 from evopt.models.drafting import drafted
 from evopt.models.plan import Draft, Plan, is_comparison
-from evopt.models.solvers import SIDE_SOLVER, Solver, for_integers
+from evopt.models.solvers import SIDE_SOLVER, for_integers
 from evopt.models.standard_form import has_integers
 from evopt.problem.incidence import summing
 from evopt.problem.limits import gave_way, reverse_name
@@ -146,7 +146,7 @@ def _add_surcharges(audit: Audit, inspection: Inspection, draft: Draft, power: c
             require_complementary(audit, f"{label} price", dual * per_kw / audit.slot_hours, slack / per_kw)
     if added:  # the duals of holding the variables still are the gradient
         held = [power == 0, load == 0]
-        Solver("HIGHS").run(cp.Problem(cp.Minimize(sum(added) / (audit.price * audit.slot_hours)), held), {})
+        SIDE_SOLVER.run(cp.Problem(cp.Minimize(sum(added) / (audit.price * audit.slot_hours)), held), {})
         inspection.entry_surcharge -= audit.price * held[0].dual_value
         audit.surcharge -= audit.price * held[1].dual_value
 

@@ -48,7 +48,7 @@ class _Model(Summarised):
         self._build(task, curve_on(cost, task.site.grid).window(task.start, task.stop))
 
     def _build(self, task: Task, curve: Curve) -> None:
-        program, served = Program(task, curve, self._terms, reusable=True), task.fleet.need
+        program, served = Program(task, curve, self._terms), task.fleet.need
         if self._terms:
             served = settle_needs(scaled := Scaled(program))[0]
             program.energy_kwh.value = np.where(served == task.fleet.need, served, scaled.need * scaled.unit_kwh)
@@ -176,7 +176,6 @@ class _Model(Summarised):
             caveats.append("optimality is unproven: the relaxed optimum had to be repaired")
         name = "external" if problem is None else problem.solver_stats.solver_name
         outcome = read_outcome(scaled, self._served, prices, name, caveats)
-        outcome.cost += sum(float(cost.value) for cost in program.draft.costs)
         outcome.notes += (route.INTEGERS_FIXED,) * whole
         return self._schedule(outcome)
 

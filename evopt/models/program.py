@@ -33,11 +33,9 @@ def units(task: Task, curve: Curve) -> tuple[float, float]:
 
 
 class Program(Formulation):
-    """A `reusable` one keeps its compiled form for new parameters."""
-
-    def __init__(self, task: Task, curve: Curve, terms: Terms, *, reusable: bool = False) -> None:
+    def __init__(self, task: Task, curve: Curve, terms: Terms) -> None:
         super().__init__(task, curve, terms, units(task, curve)[0])
-        self.terms, self.reusable = terms, reusable
+        self.terms = terms
         self.load(task, curve)
 
     def load(self, task: Task, curve: Curve) -> None:

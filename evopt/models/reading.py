@@ -90,13 +90,15 @@ class Prices:
 
 
 def read_outcome(scaled: Scaled, served: Floats, prices: Prices, solver: str, caveats: list[str]) -> Outcome:
-    """Without the terms' costs. `caveats` are reasons why the answer is not known to be the optimum of the task."""
+    """`caveats` are reasons why the answer is not known to be the optimum of the task."""
     program = scaled.program
     task, found = program.task, np.ravel(program.power.value)
     power = np.clip(
         np.where(np.abs(found) < 1e-12 * program.unit_kw, 0.0, found), program.plan.min_kw, program.plan.max_kw
     )
     load = task.total_load(power)
+    with np.errstate(all="ignore"):
+        term_cost = sum(float(cost.value) for cost in program.draft.costs)
     outcome = Outcome(
         solver=solver,
         power=power,
@@ -105,7 +107,7 @@ def read_outcome(scaled: Scaled, served: Floats, prices: Prices, solver: str, ca
         low=prices.low,
         high=task.fleet.capped(prices.high),
         slot_prices=load,
-        cost=task.slot_hours * program.curve.total(load),
+        cost=task.slot_hours * program.curve.total(load) + term_cost,
         gain=power + (np.ravel(program.gain.value) - found) if program.terms else None,
         duals=prices.duals,
         notes=(*program.draft.notes, *prices.notes),

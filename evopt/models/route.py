@@ -67,8 +67,9 @@ def solve(program: Program, solver: Solver) -> Outcome:
         how = f"chose the flattest of {name}'s optima" if chooser is None else f"took the integers that {name} chose"
         notes.append(f"{SECOND_SOLVER}: {last.name} {how}")
     outcome = read_outcome(scaled, served, prices, name, caveats)
-    if program.draft.costs:  # the standard form has a value even where rounding leaves a function's domain
-        outcome.cost = scaled.cost(solution.x) + outcome.cost * isinstance(program.curve, SmoothCurve)
+    if not np.isfinite(outcome.cost):  # the standard form has a value even where rounding leaves a function's domain
+        outside = program.task.slot_hours * program.curve.total(outcome.load) * isinstance(program.curve, SmoothCurve)
+        outcome.cost = scaled.cost(solution.x) + outside
     outcome.notes, outcome.solver_seconds, outcome.error = (*outcome.notes, *notes), seconds, solution.error
     return outcome
 

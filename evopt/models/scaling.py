@@ -30,7 +30,7 @@ class Scaled:
 
     def __init__(self, program: Program, problem: cp.Problem | None = None) -> None:
         self.program, unit_kw = program, program.unit_kw
-        self.form = form = StandardForm(problem or program.without_bounds, reusable=program.reusable and not problem)
+        self.form = form = StandardForm(problem or program.without_bounds)
         self.power, self.load = form.columns_of(program.power), form.columns_of(program.total_load)
         self.energy, self.balance = form.rows_of(program.energy), form.rows_of(program.balance)
         self.holds = [form.rows_of(each.hold) for each in program.draft.concessions]

@@ -130,7 +130,11 @@ class Solver:
             warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
             try:
                 problem.solve(solver=self.name, **{"ignore_dpp": True, "warm_start": False} | options)
-            except Exception as error:  # solvers' own interfaces raise errors of every kind
+            except BaseException as error:  # solvers' own interfaces raise errors of every kind
+                if type(error).__name__ == "PanicException":  # Clarabel's way to give up on some cones
+                    return str(cp.SOLVER_ERROR), False
+                if not isinstance(error, Exception):
+                    raise
                 if isinstance(error, cp.SolverError) and "failed" in str(error) and not _LICENCE.search(str(error)):
                     return str(cp.SOLVER_ERROR), False
                 raise SolverError(self._refusal(problem, error)) from error

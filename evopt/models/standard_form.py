@@ -26,11 +26,11 @@ def _scs_with_integers() -> Any:
 class StandardForm:
     """Minimise ½·x·hessian·x + slope·x + constant, with rhs − rows·x zero where `equal`, in `cones`, and else ≥ 0."""
 
-    def __init__(self, problem: cp.Problem, *, reusable: bool = False) -> None:
+    def __init__(self, problem: cp.Problem) -> None:
         self._problem, whole = problem, has_integers(problem)
         try:
             data, self._chain, self._inverse = problem.get_problem_data(
-                _scs_with_integers() if whole else cp.SCS, ignore_dpp=not (reusable and problem.is_dpp())
+                _scs_with_integers() if whole else cp.SCS, ignore_dpp=not problem.is_dpp()
             )
         except Exception as error:  # each atom has errors of its own
             raise InputError(

@@ -120,7 +120,8 @@ class System:
     def held_at(self, x: Floats, tight: Bools) -> "System":
         """With the rows `tight` as equalities. All give way by rounding, so that a point beside `x` stays feasible."""
         loose = [cones.only(~tight[cones.rows[:, 0]]) for cones in self.cones]
-        held = replace(self, equal=self.equal | tight, cones=tuple(cones for cones in loose if len(cones.rows)))
+        rhs = np.where(tight & ~self.linear, self.rows @ x, self.rhs)  # a cone is held where it is, not at its tip
+        held = replace(self, rhs=rhs, equal=self.equal | tight, cones=tuple(c for c in loose if len(c.rows)))
         reached = self.rows @ np.clip(x, held.box.low, held.box.high)
         eased = np.where(held.linear, np.maximum(self.rhs, reached), self.rhs)
         return replace(held, rhs=np.where(held.equal, reached, eased))

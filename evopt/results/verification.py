@@ -9,7 +9,7 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.display import Summarised
 from evopt.errors import EvoptError
-from evopt.problem.costs import Curve, QuadraticCurve
+from evopt.problem.costs import QuadraticCurve
 from evopt.problem.limits import reverse_name
 from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Outcome, Task
@@ -78,7 +78,7 @@ def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
         reason = "it claims none" if claim.solver == "none" else reason
         audit.skip(f"optimality and prices ({reason})")
     else:
-        _check_optimality(audit, inspection, task, curve, claim, audit.duals, smooth)
+        _check_optimality(audit, inspection, result, claim, audit.duals, smooth)
     if claim.overtaken:
         for name in [name for name, size in inspection.residuals.items() if size > tolerance and name not in _ACCOUNTS]:
             audit.skip(f"{name}, passed by {inspection.residuals.pop(name):.2g} of its size under meters or changes")
@@ -125,13 +125,13 @@ def _check_feasibility(audit: Audit, task: Task, claim: Outcome, may_fall_short:
 def _check_optimality(
     audit: Audit,
     inspection: Inspection,
-    task: Task,
-    curve: Curve,
+    result: Result,
     claim: Outcome,
     duals: Mapping[str, Floats],
     smooth: bool,
 ) -> None:
     """The KKT conditions: slot prices are the site's marginal cost, and no vehicle could pay less at them."""
+    task, curve, terms = result.task, result.curve, result.terms
     prices, load, hours = duals["load"], audit.total_load, task.slot_hours
     sizes = price_sizes(task, curve, claim.power, prices)
     by_slot, by_session = np.maximum(sizes, audit.price), session_price_sizes(task, claim.power, sizes, audit.price)
@@ -174,12 +174,14 @@ def _check_optimality(
             / np.maximum(audit.price, abs(duals["energy"])),
             1.0,
         )
-        _check_least_duals(audit, claim, duals, by_slot)
+        _check_least_duals(audit, claim, duals, by_slot, bool(terms.own))
 
 
-def _check_least_duals(audit: Audit, claim: Outcome, duals: Mapping[str, Floats], sizes: Floats) -> None:
+def _check_least_duals(
+    audit: Audit, claim: Outcome, duals: Mapping[str, Floats], sizes: Floats, own_terms: bool
+) -> None:
     """Slot and limit prices are the least that their duals can be, so no dual may lie below them."""
-    if EXPORT not in (claim.limit_prices or {}):  # a load that cannot fall is priced by its next kWh
+    if EXPORT not in (claim.limit_prices or {}) and not own_terms:  # a load that cannot fall is priced by its next kWh
         audit.require("slot prices", (claim.slot_prices - duals["load"]) / sizes, 1.0)
     for name, saving in (claim.limit_prices or {}).items():
         most = duals.get(name, 0.0) + duals.get(reverse_name(name), 0.0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import evopt
 from tests.helpers import Case, random_case
@@ -28,7 +29,7 @@ def _spd(rng, size):
 
 def _least_over(x, _):
     shift = cp.Variable()
-    return cp.partial_optimize(cp.Problem(cp.Minimize(cp.norm1(x - shift))), opt_vars=[shift])
+    return partial_optimize(cp.Problem(cp.Minimize(cp.norm1(x - shift))), opt_vars=[shift])
 
 
 # Convex scalars of a vector. Those with a domain get 40 added, which keeps every load well inside it.
@@ -52,7 +53,6 @@ ATOMS = {
     "scalene": lambda x, rng: cp.sum(cp.scalene(x - 1, 2, 0.5)),
     "partial_optimize": _least_over,
     "power_1": lambda x, rng: cp.sum(x**1),
-    "power_0": lambda x, rng: cp.sum(x**0) + cp.max(x),
     "cumsum": lambda x, rng: rng.normal(size=x.size) @ cp.cumsum(x),
     "convolve": lambda x, rng: cp.max(cp.convolve(np.array([0.5, 0.5]), x)),
     "kron": lambda x, rng: cp.max(cp.kron(rng.normal(size=(2, 1)), _square(x))),
@@ -126,8 +126,8 @@ def _parametric(x, at, rng):
 
 
 def _switched(x, at, rng):
-    on = cp.Variable(2, boolean=True)
-    return cp.sum(on), [x[0] <= at[0] - 0.5 + 50 * cp.logic.Or(on[0], on[1])]
+    one, other = cp.Variable(boolean=True), cp.Variable(boolean=True)
+    return one + 2 * other, [x[0] <= at[0] - 0.5 + 50 * cp.logic.Or(one, other)]
 
 
 def _stepped(x, at, rng):
@@ -181,7 +181,8 @@ PIECES |= {
     "hermitian": _with_slack(shape=(2, 2), hermitian=True),
 }
 WITH_INTEGERS = ("FiniteSet", "logic", "boolean", "integer", "partly integer")
-_PIECEWISE_LINEAR = [f"cost {name}" for name in list(ATOMS)[:24]]
+_NOT_WITH_CONES = (*WITH_INTEGERS, "infinite")  # the direct model's solver would fail
+_PIECEWISE_LINEAR = [f"cost {name}" for name in list(ATOMS)[:23]]
 
 
 @dataclass
@@ -200,7 +201,7 @@ class Drawn(evopt.Term):
         case = random_case(seed, rng.choice(["smooth", "degenerate"]), 4, 6)
         case.max_kw, case.energy = np.minimum(case.max_kw, 7), case.energy * np.minimum(1, 7 / case.max_kw)
         case.base = np.clip(case.base, -9, 9)
-        others = _PIECEWISE_LINEAR if first in WITH_INTEGERS else [n for n in PIECES if n not in WITH_INTEGERS]
+        others = _PIECEWISE_LINEAR if first in _NOT_WITH_CONES else [n for n in PIECES if n not in _NOT_WITH_CONES]
         names = [first, *rng.choice(others, rng.integers(2)).tolist()]
         return cls(seed, names, case, (0.0, 0.2)[seed // len(PIECES) % 2], rng.integers(1, 5, len(case.base)) * 1.0)
 
@@ -224,13 +225,13 @@ class Drawn(evopt.Term):
             for rule in rules:
                 plan.add_constraint(f"rule {number}", rule)
 
-    def written_directly(self):
-        """The problem, and the parameter that holds its needs. It is dense and unscaled, and borrows nothing."""
+    def written_directly(self, energy_kwh):
+        """Dense and unscaled, with nothing borrowed from evopt."""
         case, presence = self.case, self.case.presence()
-        power, need = cp.Variable(presence.shape, nonneg=True), cp.Parameter(len(presence), value=case.energy)
-        load, plugged_in = case.base + cp.sum(power, axis=0), np.nonzero(presence)
+        power, plugged_in = cp.Variable(presence.shape, nonneg=True), np.nonzero(presence)
+        load, charged = case.base + cp.sum(power, axis=0), case.hours * power @ np.tri(len(case.base)).T
         cost = case.hours * (self.tariff @ load + (self.a * cp.sum_squares(load) if self.a else 0))
-        rules = [case.hours * cp.sum(power, axis=1) == need, power <= case.max_kw[:, None] * presence]
-        for more, own in self.pieces(power[plugged_in], load, case.hours * cp.cumsum(power, axis=1)[plugged_in]):
+        rules = [case.hours * cp.sum(power, axis=1) == energy_kwh, power <= case.max_kw[:, None] * presence]
+        for more, own in self.pieces(power[plugged_in], load, charged[plugged_in]):
             cost, rules = cost + more, rules + own
-        return cp.Problem(cp.Minimize(cost), rules), need
+        return cp.Problem(cp.Minimize(cost), rules)

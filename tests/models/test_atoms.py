@@ -1,6 +1,7 @@
 """Whatever CVXPY can solve, a term can say. `EVOPT_STRESS=20` draws some thousands."""
 
 import os
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -10,47 +11,56 @@ import evopt
 from tests.models.atoms import PIECES, WITH_INTEGERS, Drawn
 
 STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
-STEP = 1e-2  # kWh
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore:::cvxpy", "ignore:Reading from a sparse", r"ignore:\s*You didn"
+)
 
 
 def optimum(problem, whole=False):
     """Infinite where the problem is infeasible."""
     if whole:
         return problem.solve("SCIP", scip_params={"numerics/feastol": 1e-9})
-    for tolerance in (1e-11, 1e-9, 1e-8):
-        try:
+    fragile = any(isinstance(rule, cp.PowConeND) for rule in problem.constraints)  # Clarabel can crash on these
+    for tolerance in () if fragile else (1e-11, 1e-9):
+        with suppress(cp.SolverError):
             problem.solve(
                 "CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance, warm_start=False
             )
-        except cp.SolverError:
-            continue
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
-            break
-    return problem.value
+            return problem.value
+    return problem.solve("SCS", eps_abs=1e-11, eps_rel=1e-11, warm_start=False)
+
+
+def is_derivative(slope, rise, rounding):
+    """Of a convex cost that goes up by `rise(step)`: never above a chord, and as near as the cost's bend allows."""
+    for step in (1e-2, 1e-3, 1e-4):  # a kink within a step hides the derivative from it
+        near, far = rise(step / 4) / (step / 4), rise(step) / step
+        if slope > near + rounding:
+            return False
+        if slope >= near - 1.1 * (far - near) - rounding if np.isfinite(near) else np.isinf(slope):
+            return True
+    return False
 
 
 @pytest.mark.parametrize("seed", range(2 * len(PIECES) * STRESS))
 def test_a_drawn_term_has_the_cost_and_prices_of_plain_cvxpy(seed):
     term = Drawn.from_seed(seed)
-    (problem, need), whole = term.written_directly(), term.names[0] in WITH_INTEGERS
-    schedule, best = evopt.solve_offline(term.case.scenario(), term.cost(), terms=[term]), optimum(problem, whole)
+    case, whole = term.case, term.names[0] in WITH_INTEGERS
+    try:
+        best = optimum(term.written_directly(case.energy), whole)
+    except (AttributeError, NotImplementedError, ValueError):  # CVXPY itself fails on a few pairs of atoms
+        with pytest.raises(evopt.InputError, match="CVXPY cannot compile"):
+            evopt.solve_offline(case.scenario(), term.cost(), terms=[term])
+        return
+    schedule = evopt.solve_offline(case.scenario(), term.cost(), terms=[term])
     assert schedule.cost == pytest.approx(best, rel=1e-6, abs=1e-6), term.names
     assert schedule.verify().ok, (term.names, schedule.verify())
-    if whole:
-        return
-    # Each end of a range is a one-sided derivative. So it lies on the near side of the chord over one step, and at
-    # most as far from that as the cost bends over the next steps.
-    row = seed % len(term.case.energy)
+    assert not any("could not" in note for note in schedule.notes), (term.names, schedule.notes)
+    row, rounding = seed % len(case.energy), 2e-4 * max(1, np.abs(schedule.duals["load"]).max())
     for side, end in zip((-1, 1), schedule.price_range.to_numpy()[row], strict=True):
-        chords = []
-        for steps in (0.25, 1):
-            need.value = term.case.with_need(row, side * steps * STEP).energy
-            chords.append((optimum(problem) - best) / (steps * STEP))
-        (near, far), rounding = chords, 2e-4 * max(1, np.abs(schedule.slot_prices).max())
-        assert side * end <= near + rounding, (term.names, side, end, chords)
-        if np.isfinite(far):
-            assert side * end >= near - 1.1 * (far - near) - rounding, (term.names, side, end, chords)
-        elif np.isinf(near):
-            assert np.isinf(end), (term.names, side, end)
+
+        def rise(step, side=side):
+            return optimum(term.written_directly(case.with_need(row, side * step).energy)) - best
+
+        assert whole or is_derivative(side * end, rise, rounding), (term.names, side, end)
