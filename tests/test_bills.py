@@ -9,6 +9,7 @@ import pytest
 
 import evopt
 from evopt import DemandCharge, Forecast, Quadratic, Scenario, SiteLimit, solve_offline, solve_online, time_of_use
+from evopt.problem.resolved import Terms
 from evopt.problem.slots import Grid
 from evopt.results.schedule import Schedule, result_of
 from evopt.studies.fingerprint import fingerprint
@@ -137,7 +138,7 @@ def test_a_share_on_a_slot_that_does_not_count_fails(solver):
     # Both slots are at the peak, so this optimum would be right if both counted.
     result = result_of(solve_offline(Scenario.from_arrays([0], [2], [4], [0, 0]), None, solver, [DemandCharge(6)]))
     assert Schedule(result).verify().ok
-    checked = Schedule(replace(result, terms=(DemandCharge(6, during=[1, 0]),))).verify()
+    checked = Schedule(replace(result, terms=Terms([DemandCharge(6, during=[1, 0])]))).verify()
     assert [name for name, size in checked.residuals.items() if size > checked.tolerance] == ["demand charge"]
 
 

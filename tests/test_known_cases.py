@@ -1,5 +1,7 @@
 """Small cases whose answers were derived by hand."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -401,3 +403,95 @@ def test_an_online_run_that_breaks_a_users_constraint_says_so(solver):
     assert (best.notes, best.verify().ok, "optimality" in best.verify().residuals) == ((), True, True)
     with pytest.warns(evopt.EvoptWarning, match="whole run breaks the constraint 'carbon' by"):
         assert not solve_online(six_slot_site(), solver=solver, terms=[CarbonBudget()]).verify().ok
+
+
+class Written(evopt.Term):
+    def __init__(self, write):
+        self.write = write
+
+    def apply(self, plan):
+        self.write(plan)
+
+
+@solvers
+@modes
+@pytest.mark.parametrize(("attribute", "sign"), [("pos", 1), ("nonneg", 1), ("neg", -1), ("nonpos", -1)])
+def test_a_slack_keeps_the_sign_it_was_declared_with(solver, solve, attribute, sign):
+    def write(plan):
+        slack = sign * cp.Variable(2, **{attribute: True})
+        plan.add_constraint("soft limit", plan.total_load <= np.array([1, 20]) + slack)
+        plan.add_cost(5 * cp.sum(slack))
+
+    check(solve(one(10, [0, 0], max_kw=11), Quadratic(0, [0.1, 0.3]), solver, [Written(write)]), load=[1, 9], cost=2.8)
+
+
+@pytest.mark.filterwarnings("ignore:prices are those with the integer")
+@pytest.mark.parametrize(
+    ("write", "cost"),
+    [
+        (lambda plan: plan.add_constraint("levels", cp.FiniteSet(plan.power, [0, 2, 3])), 3.4),
+        (lambda plan: plan.add_cost(0.01 * cp.sum(plan.power**1)), 3.01),
+    ],
+)
+def test_a_finite_set_and_a_first_power(write, cost):
+    scenario = Scenario.from_arrays([0, 1], [4, 4], [6, 5], [3, 1, 0, 2], max_kw=7)
+    check(solve_offline(scenario, Quadratic(0, [0.3, 0.1, 0.2, 0.4]), terms=[Written(write)]), cost=cost)
+
+
+BATTERY = {"max_discharge_kw": 5, "initial_kwh": 10, "capacity_kwh": 40}
+
+
+@pytest.mark.parametrize("how", ["evaluate", "simulate"])
+@pytest.mark.parametrize(
+    ("scenario", "terms", "keeping", "breaking"),
+    [
+        (one(4, [-10, 0], max_kw=5), [SiteLimit(20, 6)], [4, 0], [0, 4]),
+        (one(0, [10, 0], max_kw=5, **BATTERY), [SiteLimit(6), V2G()], [-4, 4], [0, 0]),
+        (one(4, [-12, 0], max_kw=5, shortfall="allow"), [SiteLimit(20, 6)], [4, 0], [1, 3]),  # 2 kW are unavoidable
+    ],
+)
+def test_a_limit_that_could_have_been_kept_is_not_excused(how, scenario, terms, keeping, breaking):
+    def scored(power):
+        if how == "evaluate":
+            return evopt.evaluate(scenario, np.array([power]), terms=terms)
+        turns = iter(power)
+        return evopt.simulate(scenario, lambda _: [next(turns)], terms=terms)
+
+    with pytest.warns(evopt.EvoptWarning) as notes:
+        assert not scored(breaking).verify().ok
+    assert any("could have kept it" in str(note.message) for note in notes)
+    with warnings.catch_warnings(action="ignore"):
+        assert scored(keeping).verify().ok
+
+
+CALLS = [
+    solve_offline,
+    solve_online,
+    evopt.OfflineModel,
+    evopt.plug_and_charge,
+    lambda scenario, terms: evopt.simulate(scenario, "edf", terms=terms),
+    lambda scenario, terms: evopt.evaluate(scenario, np.ones((1, 2)), terms=terms),
+]
+
+
+@pytest.mark.parametrize("call", [*CALLS, lambda _, terms: evopt.Operator(base_load=[0, 0], slot="1h", terms=terms)])
+def test_two_v2g_terms_are_refused(call):
+    with pytest.raises(evopt.InputError, match="V2G applies to every vehicle; keep one"):
+        call(one(2, [0, 0], max_kw=5, **BATTERY), terms=[V2G(0.9), V2G(0.8)])
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_missing_group_column_is_refused(call):
+    with pytest.raises(evopt.InputError, match="needs the session column 'feeder'"):
+        call(one(2, [0, 0], max_kw=5), terms=[GroupLimit("feeder", {"A": 3})])
+
+
+@routes
+def test_an_online_run_ignores_the_order_of_rows_that_differ_only_in_their_group(solver):
+    def run(order):
+        columns = np.array([[0, 0, 0, 1], [3, 3, 3, 3], [4, 4, 4, 5]])[:, order]
+        scenario = Scenario.from_arrays(*columns, [0, 1, 0], max_kw=4, feeder=np.array([*"ABCA"])[order])
+        schedule = solve_online(scenario, solver=solver, terms=[GroupLimit("feeder", {"A": 6, "B": 2})])
+        return schedule.power_matrix.toarray()[np.argsort(order)]
+
+    assert np.array_equal(run([0, 1, 2, 3]), run([3, 2, 1, 0]))

@@ -33,7 +33,8 @@ def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
             excess = (plan.base_load if name == IMPORT else -plan.base_load) - limit.kw
             give = plan.concede(base_breaks(name), np.maximum(excess, 0))
             # An expected arrival may never come, so it cannot be what absorbs an export.
-            load = plan.expected_load - plan.total_load if name == EXPORT else plan.total_load
+            load = -plan.total_load if name == EXPORT else plan.total_load
+            load = load + plan.expected_load if name == EXPORT and (task.fleet.rank == EXPECTED).any() else load
             _add_bound(plan, name, load - give if (excess > 0).any() else load, limit.kw, -excess)
         elif (entries := limit.members[plan.session]).any():
             _add_bound(plan, name, plan.load_of(limit.members), limit.kw, limit.kw)

@@ -174,6 +174,9 @@ class Plan(TermView):
         """Internal: the `apply` of a built-in term."""
         self._draft.built_in(term, self, self._draft, self._task)
 
+    def _of_power(self, matrix: Any) -> Any:
+        return cp.Constant(matrix, name="sum_in_group") @ self.power
+
     def _require_convex(self, convex: bool, what: str) -> None:
         if not convex:
             raise InputError(f"term {self._draft.term} is non-convex in its {what}; write it by CVXPY's DCP rules")

@@ -17,13 +17,15 @@ from evopt.problem.terms import V2G
 def add_v2g(term: V2G, plan: Plan, task: Task) -> None:
     most = allow_discharge(plan)
     entries = np.flatnonzero(most > 0)
-    gain = term.efficiency * plan.power if term.efficiency < 1 else plan.power
+    loss = (1 - term.efficiency) * plan.power
     if len(entries) and (term.efficiency < 1 or term.wear_per_kwh):
         discharge = cp.Variable(len(entries), name="discharge")
-        gain -= (1 / term.efficiency - term.efficiency) * (summing(entries, len(most)) @ discharge)
-        _split_directions(term, plan, entries, discharge, most[entries], gain[entries])
+        by_entry = cp.Constant(summing(entries, len(most)), name="to_entries") @ discharge
+        loss += (1 / term.efficiency - term.efficiency) * by_entry
+        _split_directions(term, plan, entries, discharge, most[entries], (plan.power - loss)[entries])
+    gain = plan.power - loss if term.efficiency < 1 else plan.power
     if term.efficiency < 1:
-        plan.add_loss(plan.power - gain)
+        plan.add_loss(loss)
 
     tracked, floor, ceiling = battery_bounds(task.fleet, plan.session, most)
     if len(tracked):

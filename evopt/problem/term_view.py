@@ -81,7 +81,10 @@ class TermView:
         for name, wanted in columns.items():
             values = self.sessions[name] if name in self.sessions else pd.Series(np.full(count, np.nan))
             mask &= values.isin(wanted if isinstance(wanted, list | set) else [wanted]).to_numpy()
-        return summing(self.slot, len(self.base_load), mask[self.session]) @ self.power
+        return self._of_power(summing(self.slot, len(self.base_load), mask[self.session]))
+
+    def _of_power(self, matrix: Any) -> Any:
+        return matrix @ self.power
 
     def per_session(self, by_entry: Any) -> Any:
         """The sum over each session's entries."""

@@ -69,7 +69,10 @@ def test_the_rules_keep_every_limit_and_see_no_future(rule):
         mix = random_site(seed, ["smooth", "unlimited"][seed % 2], 15)
         mix.limits.pop("export_limit", None)
         whole = simulate(mix.scenario(), rule, mix.cost(), mix.terms())
-        assert whole.verify(1e-9).ok, (seed, whole.verify())
+        if not whole.verify(1e-9).ok:  # no rule discharges, which is all that helps where the base load breaks a limit
+            assert any("the vehicles could have kept it" in note for note in whole.notes), (seed, whole.verify())
+            one_way = [term for term in mix.terms() if not isinstance(term, evopt.V2G)]
+            assert evopt.evaluate(mix.scenario(), whole.power_matrix, mix.cost(), one_way).verify(1e-9).ok, seed
         assert mix.limits or whole.shortfall.max() < 1e-9
         now = len(mix.case.base) // 2
         mix.case = mix.case.rows(mix.case.arrival < now)
