@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from evopt.arrays import Bools, Floats, Ints
+from evopt.arrays import Floats, Ints
 from evopt.models.highs import Vertices
 from evopt.models.interior import interior, with_least_duals
+from evopt.models.native import NATIVE
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.models.system import Objective, Solution, System
 from evopt.problem.task import ACCURATE
@@ -68,21 +69,30 @@ def attempt(
     free[:1] |= bool(system.cones) and not free.any()  # only a solver can check those, and it needs a variable
     x = np.where(free, 0.0, box.low)
     if free.any():
-        whole = np.flatnonzero(np.isin(np.flatnonzero(free), system.integers)) if len(system.integers) else ()
-        bounds = [box.low[free], box.high[free]]
-        unknown = cp.Variable(int(free.sum()), bounds=bounds, integer=(whole,) if len(whole) else False)
-        rules = _constraints(system, free, unknown, system.slack(x))
-        cost = _cost(objective.gradient(x)[free], objective.hessian[free][:, free], unknown)
-        problem = cp.Problem(cp.Minimize(cost), [rule for rule, _, _ in rules])
-        status, answered = solver.run(problem, options, duals=duals)
-        if not answered:
-            return status, np.inf, None
-        x[free], seconds = unknown.value, problem.solver_stats.solve_time or np.nan
-        if not duals:
-            return status, system.breach(x), Solution(x, y, 0.0, seconds)
-        for rule, arguments, weight in rules:
-            for rows, dual in zip(arguments, rule.dual_variables, strict=True):
-                np.add.at(y, rows, weight * np.reshape(dual.value, rows.shape))
+        goal = Objective(objective.gradient(x)[free], objective.hessian[free][:, free])
+        rows, rhs = system.rows if free.all() else system.rows[:, free], system.slack(x)
+        general = box.general[np.diff(rows.indptr)[box.general] > 0]
+        if solver.name in NATIVE and not (solver.options or system.cones or len(system.integers)):
+            status, x[free], y[general], seconds = NATIVE[solver.name](
+                goal, rows[general], rhs[general], system.equal[general], box.low[free], box.high[free], options
+            )
+            if status in cp.settings.INF_OR_UNB:
+                return status, np.inf, None
+        else:
+            whole = np.flatnonzero(np.isin(np.flatnonzero(free), system.integers))
+            bounds = [box.low[free], box.high[free]]
+            unknown = cp.Variable(int(free.sum()), bounds=bounds, integer=(whole,) if len(whole) else False)
+            rules = _constraints(system, rows, rhs, general, unknown)
+            problem = cp.Problem(cp.Minimize(_cost(goal, unknown)), [rule for rule, _, _ in rules])
+            status, answered = solver.run(problem, options, duals=duals)
+            if not answered:
+                return status, np.inf, None
+            x[free], seconds = unknown.value, problem.solver_stats.solve_time or np.nan
+            if not duals:
+                return status, system.breach(x), Solution(x, y, 0.0, seconds)
+            for rule, arguments, weight in rules:
+                for own, dual in zip(arguments, rule.dual_variables, strict=True):
+                    np.add.at(y, own, weight * np.reshape(dual.value, own.shape))
     solution = system.solution(x, y, objective.gradient(x), seconds)
     # Nothing here recomputes that a point lies in its cones, so for that the solver's word must do.
     doubted = system.cones and status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -90,27 +100,21 @@ def attempt(
 
 
 def _constraints(
-    system: System, free: Bools, unknown: cp.Variable, rhs: Floats
+    system: System, rows: sparse.csr_array, rhs: Floats, general: Ints, unknown: cp.Variable
 ) -> list[tuple[cp.Constraint, list[Ints], Any]]:
-    """On the `free` columns, as `Cones.constraints` gives them."""
+    """As `Cones.constraints` gives them."""
 
-    def matrix(rows: Ints) -> sparse.csr_array:
-        return system.rows[rows] if free.all() else system.rows[rows][:, free]
+    def slack(own: Ints) -> Any:
+        return cp.reshape(rhs[own.ravel()] - rows[own.ravel()] @ unknown, own.shape, order="C")
 
-    def slack(rows: Ints) -> Any:
-        return cp.reshape(rhs[rows.ravel()] - matrix(rows.ravel()) @ unknown, rows.shape, order="C")
-
-    general, rules = system.box.general, list[tuple[cp.Constraint, list[Ints], Any]]()
-    linear = matrix(general)
-    for equal in (True, False):
-        if (kept := (np.diff(linear.indptr) > 0) & (system.equal[general] == equal)).any():
-            left, right = linear[kept] @ unknown, rhs[general[kept]]
-            rules.append((left == right if equal else left <= right, [general[kept]], 1.0))
+    same, under = general[system.equal[general]], general[~system.equal[general]]
+    rules: list[Any] = [(rows[same] @ unknown == rhs[same], [same], 1.0)] if len(same) else []
+    rules += [(rows[under] @ unknown <= rhs[under], [under], 1.0)] if len(under) else []
     return rules + [rule for cones in system.cones for rule in cones.constraints(slack)]
 
 
-def _cost(slope: Floats, hessian: sparse.csr_array, unknown: cp.Variable) -> Any:
-    cost = slope @ unknown
+def _cost(goal: Objective, unknown: cp.Variable) -> Any:
+    cost, hessian = goal.slope @ unknown, goal.hessian
     if len(bent := np.flatnonzero(curvature := hessian.diagonal())) < hessian.nnz:
         return cost + cp.quad_form(unknown[bent], hessian[bent][:, bent] / 2, assume_PSD=True)
     return cost + cp.sum_squares(cp.multiply(np.sqrt(curvature[bent] / 2), unknown[bent])) if len(bent) else cost

@@ -10,6 +10,7 @@ from evopt.errors import InfeasibleError, SolverError
 from evopt.models import optimum
 from evopt.models.highs import Vertices
 from evopt.models.minimising import at_best_attempt, at_first_attempt, best_integers, minimise
+from evopt.models.native import NATIVE
 from evopt.models.program import Program
 from evopt.models.reading import Prices, read_outcome
 from evopt.models.scaling import Scaled
@@ -22,7 +23,6 @@ from evopt.problem.task import SECOND_SOLVER, Outcome, Task
 
 INTEGERS_FIXED = "prices are those with the integer variables fixed at their optimal values"
 _REPAIRED = "the relaxed optimum was repaired (it charged and discharged at once, or broke a term's rule)"
-_EXACT = ("CLARABEL", "PIQP")
 _SAME_LOAD = 1e-7  # scaled
 
 
@@ -107,7 +107,7 @@ def _flattest(
     scaled: Scaled, system: System, solution: Solution, solver: Solver, notes: list[str]
 ) -> tuple[Solution, Solver]:
     """Among the optima of a plain bill, and the solver whose powers those are. The duals hold for all of them."""
-    second = solver if solver.name in _EXACT and not solver.options else SIDE_SOLVER
+    second = replace(solver if solver.name in NATIVE and not solver.options else SIDE_SOLVER, hasty=True)
     try:
         flat = minimise(optimum.optimal_face(system, scaled.goal, solution), optimum.roughness(scaled), second)
     except SolverError:

@@ -16,6 +16,12 @@ def has_integers(problem: cp.Problem) -> bool:
     return bool(problem.is_mixed_integer()) or any(isinstance(rule, cp.FiniteSet) for rule in problem.constraints)
 
 
+def _keeps_parameters(problem: cp.Problem) -> bool:
+    """Then a second solve compiles nothing. But a quadratic cost takes a dense array of variables × parameters."""
+    dense = sum(each.size for each in problem.variables()) * sum(each.size for each in problem.parameters())
+    return bool(problem.is_dpp() and (dense < 1e6 or problem.objective.expr.is_pwl()))
+
+
 @cache
 def _scs_with_integers() -> Any:
     """A custom solver in CVXPY's sense, which is never run. It lets a problem with integers take the same format."""
@@ -30,7 +36,7 @@ class StandardForm:
         self._problem, whole = problem, has_integers(problem)
         try:
             data, self._chain, self._inverse = problem.get_problem_data(
-                _scs_with_integers() if whole else cp.SCS, ignore_dpp=not problem.is_dpp()
+                _scs_with_integers() if whole else cp.SCS, ignore_dpp=not _keeps_parameters(problem)
             )
         except Exception as error:  # each atom has errors of its own
             raise InputError(
