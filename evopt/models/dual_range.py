@@ -5,18 +5,22 @@ A change Δ to the duals of the binding rows keeps them optimal if it leaves eve
 by equations of one or two unknowns; linear programs range over what is left.
 """
 
-import highspy
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from evopt.arrays import Bools, Floats, Ints
+from evopt.errors import SolverError
 from evopt.jit import interruptibly, kernel
-from evopt.models.highs import new_program
+from evopt.models import highs
 from evopt.models.system import System
 
 _CANCELLED = 1e-10  # a sum this small beside its terms is zero
 _ENDLESS = 1e6  # a scaled dual that can move this far has no bound
+# Only the cost changes between solves, which suits the primal simplex from the last basis.
+_RANGING = {"presolve": "off", "simplex_strategy": 4, "primal_feasibility_tolerance": 1e-7}
 
 
 class DualFace:
@@ -158,34 +162,19 @@ class _Extremes:
         kept = np.isin(part, part[wanted])
         columns, rows = np.flatnonzero(kept[: len(found)]), kept[len(found) :]
         low, high = (end[columns] for end in self._box)
-        program = new_program(matrix[rows][:, columns], self._lower[rows], self._upper[rows], low, high)
-        program.setOptionValue("presolve", "off")
-        program.setOptionValue("primal_feasibility_tolerance", 1e-7)
+        program = highs.new_program(matrix[rows][:, columns], self._lower[rows], self._upper[rows], low, high, _RANGING)
         left = columns.searchsorted(wanted).astype(np.int32)
+        capped = (np.maximum(low, -_ENDLESS), high) if side < 0 else (low, np.minimum(high, _ENDLESS))
         while len(left):
             now = left[np.unique(part[columns[left]], return_index=True)[1]]
-            program.changeColsCost(len(now), now, np.full(len(now), -float(side)))
-            ends = (
-                np.maximum(low[now], -_ENDLESS if side < 0 else -np.inf),
-                np.minimum(high[now], _ENDLESS if side > 0 else np.inf),
-            )
-            program.changeColsBounds(len(now), now, *ends)
-            values = _optimum(program, len(columns))
-            program.changeColsCost(len(now), now, np.zeros(len(now)))
+            program.changeColsBounds(len(now), now, capped[0][now], capped[1][now])
+            values, slope = np.full(len(columns), np.nan), np.zeros(len(columns))
+            slope[now] = -side
+            with suppress(SolverError):
+                values = (highs.minimise(program, slope) or [values])[0]
             program.changeColsBounds(len(now), now, low[now], high[now])
             # Any other column that has reached its own bound is done too.
             reached = side * values[left] >= np.minimum(side * (high if side > 0 else low)[left], _ENDLESS / 2)
             done = left[reached | np.isin(left, now)]
             found[columns[done]] = np.where(side * values[done] >= _ENDLESS / 2, side * np.inf, values[done])
             left = np.setdiff1d(left, done)
-
-
-def _optimum(program: highspy.Highs, width: int) -> Floats:
-    # Only the objective changes between solves, which suits the primal simplex from the last basis.
-    for primal in (True, False):
-        program.setOptionValue("simplex_strategy", 4 if primal else 1)
-        program.run()
-        if program.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-            return np.array(program.getSolution().col_value)
-        program.clearSolver()
-    return np.full(width, np.nan)

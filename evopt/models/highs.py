@@ -1,23 +1,21 @@
 """Linear side questions, put to HiGHS directly."""
 
+from typing import Any
+
 import highspy
 import numpy as np
-from scipy import sparse
 
 from evopt.arrays import Floats
 from evopt.errors import SolverError
 from evopt.models.system import Solution, System
 
+SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _Status = highspy.HighsModelStatus
 
 
-def new_program(rows: sparse.csr_array, row_low: Floats, row_high: Floats, low: Floats, high: Floats) -> highspy.Highs:
+def new_program(rows: Any, row_low: Floats, row_high: Floats, low: Floats, high: Floats, options: Any = ()) -> Any:
     program = highspy.Highs()
-    for option, value in (
-        ("output_flag", False),
-        ("primal_feasibility_tolerance", 1e-9),
-        ("dual_feasibility_tolerance", 1e-9),
-    ):
+    for option, value in (SIMPLEX | {"output_flag": False} | dict(options)).items():
         program.setOptionValue(option, value)
     program.addVars(rows.shape[1], low, high)
     program.addRows(rows.shape[0], row_low, row_high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
@@ -32,8 +30,8 @@ def minimise(program: highspy.Highs, slope: Floats) -> tuple[Floats, Floats] | N
         if (status := program.getModelStatus()) in (_Status.kOptimal, _Status.kModelEmpty):
             solution = program.getSolution()
             return np.array(solution.col_value), -np.array(solution.row_dual)
-        # Presolve can misjudge a program that is feasible only just.
-        program.setOptionValue("presolve", "off")
+        program.setOptionValue("presolve", "off")  # it can misjudge a program that is feasible only just
+        program.setOptionValue("simplex_strategy", 1)  # the dual simplex, which stalls less
         program.clearSolver()
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         return None
@@ -49,10 +47,8 @@ class Vertices:
     def least(self, system: System, slope: Floats) -> Solution | None:
         box, general = system.box, system.box.general
         if self._program is None:
-            rhs = system.rhs[general]
-            self._program = new_program(
-                system.rows[general], np.where(system.equal[general], rhs, -np.inf), rhs, box.low, box.high
-            )
+            floor = np.where(system.equal, system.rhs, -np.inf)[general]
+            self._program = new_program(system.rows[general], floor, system.rhs[general], box.low, box.high)
         else:
             self._program.changeColsBounds(system.width, np.arange(system.width, dtype=np.int32), box.low, box.high)
         if (found := minimise(self._program, slope)) is None or system.breach(found[0]) > 1e-7:

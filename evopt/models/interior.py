@@ -4,39 +4,17 @@ Needs cut to what a limit allows leave some inequalities tight at every feasible
 unbounded, and a solver stalls or runs off after them. Written as equalities they are harmless.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Floats
 from evopt.models import highs
 from evopt.models.system import Solution, System
 
 _TIGHT = 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class Interior:
-    """`system` is `whole` with the general rows `held` as equalities, and the columns with a `side` at that bound.
-
-    Any multiple of `ray` adds to the general rows' duals. It presses on all of those, and on nothing else.
-    """
-
-    whole: System
-    system: System
-    held: Ints
-    side: Floats
-    ray: Floats
-
-    def restored(self, solution: Solution) -> Solution:
-        """With duals that have an inequality's sign."""
-        rows, y = self.whole.rows, self.whole.without_bounds(solution.y)
-        gradient = -(rows.T @ solution.y)
-        signed = np.append(y[self.held], self.side * (gradient + rows.T @ y))
-        pressure = np.append(self.ray[self.held], self.side * (rows.T @ self.ray))
-        times = np.max(-signed[pressure > 0.5] / pressure[pressure > 0.5], initial=0.0)
-        return replace(solution, y=self.whole.solution(solution.x, y + times * self.ray, gradient).y)
 
 
 def with_least_duals(system: System, solution: Solution, beyond: float) -> Solution:
@@ -59,8 +37,8 @@ def with_least_duals(system: System, solution: Solution, beyond: float) -> Solut
     return replace(least, error=max(least.error, solution.error))
 
 
-def interior(system: System, x: Floats) -> Interior:
-    """From any feasible `x`, by one linear program: the direction that leaves most of its tight rows.
+def with_interior(system: System, x: Floats, solve: Callable[[System], Solution]) -> Solution:
+    """One linear program finds the direction from any feasible `x` that leaves most of its tight rows.
 
     A direction can be stretched, so each row is left by at least 1 or cannot be left at all.
     """
@@ -70,10 +48,7 @@ def interior(system: System, x: Floats) -> Interior:
     single = np.flatnonzero((system.equal | tight) & (np.diff(rows.indptr) == 1))
     column, weight = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]
     floored, capped = np.zeros((2, width), dtype=bool)
-    floored[column[(weight < 0) | system.equal[single]]], capped[column[(weight > 0) | system.equal[single]]] = (
-        True,
-        True,
-    )
+    floored[column[(weight < 0) | system.equal[single]]] = capped[column[(weight > 0) | system.equal[single]]] = True
 
     # The first unit by which a column leaves its bound, or a row its limit, is a column of its own that scores.
     leaving, open_rows, matrix = np.flatnonzero(floored ^ capped), np.flatnonzero(tight[general]), rows[general]
@@ -88,9 +63,17 @@ def interior(system: System, x: Floats) -> Interior:
     )
     found = highs.minimise(program, np.append(np.zeros(width), -np.ones(scoring)))
     assert found is not None  # standing still is a direction
-    stuck, y, held = found[0][width:] < 0.5, np.zeros(len(tight)), np.zeros(len(tight), dtype=bool)
+    stuck, ray, held = found[0][width:] < 0.5, np.zeros(len(tight)), np.zeros(len(tight), dtype=bool)
     fixed = floored & capped
     fixed[leaving] = stuck[: len(leaving)]
-    held[general[open_rows]], held[single], y[general] = stuck[len(leaving) :], fixed[column] & tight[single], found[1]
+    held[general[open_rows]], held[single] = stuck[len(leaving) :], fixed[column] & tight[single]
     side = np.where(fixed & (floored ^ capped), np.where(floored, 1.0, -1.0), 0.0)
-    return Interior(system, system.held_at(x, held), general[held[general]], side, y)
+    solution = solve(system.held_at(x, held))
+
+    # The program's duals press on all that is held and on nothing else, so enough of them restores each dual's sign.
+    ray[general], pressed = found[1], general[held[general]]
+    y, gradient = system.without_bounds(solution.y), -(rows.T @ solution.y)
+    signed = np.append(y[pressed], side * (gradient + rows.T @ y))
+    pressure = np.append(ray[pressed], side * (rows.T @ ray))
+    times = np.max(-signed[pressure > 0.5] / pressure[pressure > 0.5], initial=0.0)
+    return replace(solution, y=system.solution(solution.x, y + times * ray, gradient).y)

@@ -1,6 +1,5 @@
 """Minimising over a `System` on any CVXPY solver, judged by recomputed residuals."""
 
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -9,13 +8,14 @@ from scipy import sparse
 
 from evopt.arrays import Floats, Ints
 from evopt.models.highs import Vertices
-from evopt.models.interior import interior, with_least_duals
+from evopt.models.interior import with_interior, with_least_duals
 from evopt.models.native import NATIVE
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.models.system import Objective, Solution, System
 from evopt.problem.task import ACCURATE
 
 _FEASIBLE = 1e-8  # a solver calls a need slightly beyond reach optimal, so its answer must do far better
+_USABLE = 1e-3  # an answer that misses the optimality conditions by more is refused
 _RUNAWAY = 1e4  # duals this far above the cost's slopes are a sign of no interior
 
 
@@ -27,13 +27,19 @@ def minimise(system: System, objective: Objective, solver: Solver, feasible: Flo
         if (vertex := Vertices().least(system, np.zeros(system.width))) is None:
             raise NotOptimal("the model's constraints contradict one another; loosen them", cp.INFEASIBLE)
         feasible = vertex.x
-    inside = interior(system, feasible)
-    return inside.restored(at_best_attempt(inside.system, objective, solver))
+    return with_interior(system, feasible, lambda inside: at_best_attempt(inside, objective, solver))
 
 
 def at_best_attempt(system: System, objective: Objective, solver: Solver) -> Solution:
-    solution = solver.best(partial(attempt, system, objective, solver))
-    assert solution is not None
+    """The first accurate answer, or else the least inaccurate one that is usable."""
+    attempts = []
+    for options in solver.settings():
+        attempts.append(attempt(system, objective, solver, options))
+        if attempts[-1][1] <= ACCURATE:
+            break
+    status, error, solution = min(attempts, key=lambda each: each[1])
+    if solution is None or error > _USABLE:
+        raise solver.failure(status, error)
     return solution
 
 
@@ -43,9 +49,7 @@ def best_integers(system: System, objective: Objective, solver: Solver) -> Float
     if "infeasible" in status:
         return None
     if solution is None or status != cp.OPTIMAL or breached > 1e-4:
-        raise NotOptimal(
-            f"{solver.name} ended with status {status!r} on the integer variables; raise its limits", status
-        )
+        raise solver.failure(status, breached)
     return solution.x
 
 

@@ -27,9 +27,7 @@ def _clarabel(goal: Objective, rows: Any, rhs: Floats, equal: Bools, low: Floats
     rows = sparse.vstack([rows[order], -one[floored], one[capped]], format="csr").tocsc()
     rhs = np.concatenate([rhs[order], -low[floored], high[capped]])
     cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(len(rhs) - equal.sum())]
-    found = clarabel.DefaultSolver(
-        sparse.triu(goal.hessian, format="csc"), goal.slope, rows, rhs, cones, settings
-    ).solve()
+    found = clarabel.DefaultSolver(sparse.triu(goal.hessian).tocsc(), goal.slope, rows, rhs, cones, settings).solve()
     y = np.array(found.z[: len(order)])[np.argsort(order)]
     return _STATUS.get(str(found.status), str(found.status)), np.array(found.x), y, found.solve_time
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from evopt.arrays import Ints, Numbers
 from evopt.display import Summarised, number
@@ -24,11 +23,10 @@ from evopt.models.scaling import Scaled
 from evopt.models.shortfall import settle_needs
 from evopt.models.solvers import SIDE_SOLVER, Solver, breach
 from evopt.models.standard_form import has_integers
-from evopt.problem import validation
 from evopt.problem.costs import Cost, Curve, curve_on
 from evopt.problem.resolved import checked_terms
-from evopt.problem.scenario import Scenario, describe_slots, task_of
-from evopt.problem.slots import Profile, as_profile
+from evopt.problem.scenario import Scenario, describe_slots, task_of, with_data
+from evopt.problem.slots import Profile
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_notes import notes_on, require_columns
 from evopt.problem.terms import Term
@@ -112,7 +110,7 @@ class _Model(Summarised):
         """
         self._take_up_parameters()
         program, new_data = self._program, energy_kwh is not None or base_load is not None
-        task = _with_data(program.task, energy_kwh, base_load)
+        task = with_data(program.task, energy_kwh, base_load)
         curve = program.curve if cost is None else curve_on(cost, task.site.grid).window(task.start, task.stop)
         drift = np.divide(units(task, curve), self._built_for)
         reshaped = (self._terms and (new_data or cost is None)) or (cost is not None and not program.f.takes(curve))
@@ -199,7 +197,7 @@ class _Model(Summarised):
             return
         task, whole = program.task, program.task.site.base.copy()
         whole[task.start : task.stop] = base
-        task = _with_data(task, need if changed[0] else None, whole if changed[1] else None)
+        task = with_data(task, need if changed[0] else None, whole if changed[1] else None)
         self._load(task, program.f.as_set(), new_needs=changed[0])
 
     def _schedule(self, outcome: Outcome) -> Schedule:
@@ -275,25 +273,4 @@ class ArrivalModel(_Model):
                 raise InputError(f"slot {slot!r} is not one of scenario.slots")
         present = fleet.take(np.flatnonzero((fleet.arrival < now + 1) & (fleet.departure > now)))
         task = replace(whole, fleet=present, start=now, past_load=whole.site.base[:now])
-        super().__init__(_with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms)
-
-
-def _with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Profile | None") -> Task:
-    fleet, site = task.fleet, task.site
-    if isinstance(energy_kwh, pd.Series):
-        energy_kwh = energy_kwh.reindex(fleet.labels)
-    if energy_kwh is not None:
-        columns = fleet.columns | {"energy_kwh": energy_kwh, "max_kw": fleet.max_kw}
-        former, arrival = fleet, np.maximum(fleet.arrival, task.start)
-        fleet = validation.build_fleet(
-            site.grid, fleet.labels, arrival, fleet.departure, columns, None, task.allow_shortfall
-        )
-        # Whatever an earlier arrival no longer needs is in its battery.
-        gained = np.where(
-            former.arrival < task.start, np.maximum(former.delivered + former.energy - fleet.energy, 0), 0
-        )
-        fleet = replace(fleet, arrival=former.arrival, delivered=gained)
-    if base_load is not None:
-        source = as_profile(base_load, "base_load")
-        site = replace(site, base=site.grid.per_slot(source, "base_load"), source=source)
-    return replace(task, fleet=fleet, site=site, past_load=site.base[: task.start])
+        super().__init__(with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms)

@@ -93,9 +93,7 @@ def read_outcome(scaled: Scaled, served: Floats, prices: Prices, solver: str, ca
     """`caveats` are reasons why the answer is not known to be the optimum of the task."""
     program = scaled.program
     task, found = program.task, np.ravel(program.power.value)
-    power = np.clip(
-        np.where(np.abs(found) < 1e-12 * program.unit_kw, 0.0, found), program.plan.min_kw, program.plan.max_kw
-    )
+    power = np.where(np.abs(found) < 1e-12 * program.unit_kw, 0.0, found).clip(program.plan.min_kw, program.plan.max_kw)
     load = task.total_load(power)
     with np.errstate(all="ignore"):
         term_cost = sum(float(cost.value) for cost in program.draft.costs)

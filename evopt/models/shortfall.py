@@ -80,27 +80,20 @@ class _Search:
         self.gives = [scaled.form.columns_of(each.give) for each in program.draft.concessions]
         self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives, system.integers])
         self._low, self._high = np.zeros((2, system.width + 2 * count))
-        self._high[self.missing], self._high[self.surplus] = (
-            most_missing,
-            _INHERITED * (program.task.fleet.rank == PROMISED),
-        )
+        self._high[self.missing] = most_missing
+        self._high[self.surplus] = _INHERITED * (program.task.fleet.rank == PROMISED)
 
         kept = np.ones(len(system.rhs))
         for hold in scaled.holds:
             kept[hold] = 0.0
         short = sparse.eye_array(len(kept), format="csc")[:, scaled.energy]
         one = sparse.eye_array(len(self._low), format="csr")[self._adjustable]
-        rows = sparse.vstack(
-            [sparse.hstack([sparse.diags_array(kept) @ system.rows, short, -short]), -one, one], format="csr"
-        )
+        widened = sparse.hstack([sparse.diags_array(kept) @ system.rows, short, -short])
+        rows = sparse.vstack([widened, -one, one], format="csr")
         rows.eliminate_zeros()
         self._rhs = kept * system.rhs
-        self._fixed = replace(
-            system,
-            rows=rows,
-            equal=np.append(system.equal, np.zeros(2 * one.shape[0], dtype=bool)),
-            integers=system.integers[:0],
-        )
+        equal = np.pad(system.equal, (0, 2 * one.shape[0]))
+        self._fixed = replace(system, rows=rows, equal=equal, integers=system.integers[:0])
 
     def _system(self) -> System:
         bounds = -self._low[self._adjustable], self._high[self._adjustable]

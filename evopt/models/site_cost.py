@@ -53,6 +53,5 @@ class SiteCost:
         sell[self._selling] = self._sell.value
         if (sell > tariff).any():
             raise InputError("the parameter sell is above tariff, which makes the cost non-convex; lower it")
-        return QuadraticCurve(
-            float(np.asarray(self._a.value)), tariff, sell if (sell < tariff).any() else None, self.curve.dearer
-        )
+        a = float(np.asarray(self._a.value))
+        return QuadraticCurve(a, tariff, sell if (sell < tariff).any() else None, self.curve.dearer)

@@ -2,17 +2,17 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from evopt.errors import SolverError
+from evopt.models.highs import SIMPLEX
 from evopt.models.plan import is_comparison
-from evopt.problem.task import ACCURATE
 
 
 def _clarabel(gap: float, feasibility: float) -> dict[str, Any]:
@@ -30,8 +30,7 @@ def _piqp(gap: float, feasibility: float) -> dict[str, Any]:
     return gaps | {"eps_abs": feasibility, "eps_rel": feasibility, "compute_timings": True}
 
 
-_SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-_HIGHS = _SIMPLEX | dict.fromkeys(("mip_rel_gap", "mip_abs_gap", "mip_feasibility_tolerance"), 1e-9)
+_HIGHS = SIMPLEX | dict.fromkeys(("mip_rel_gap", "mip_abs_gap", "mip_feasibility_tolerance"), 1e-9)
 _HIGHS |= {"qp_iteration_limit": 100_000}
 
 # At a degenerate optimum an interior-point dual is only as good as the square root of the gap, so prices to
@@ -56,9 +55,7 @@ TOLERANCES: dict[str, list[dict[str, Any]]] = {
 }
 
 
-_USABLE = 1e-3
 _LICENCE = re.compile("licen[sc]e|size.limit", re.IGNORECASE)
-Found = TypeVar("Found")
 
 
 class NotOptimal(SolverError):
@@ -94,35 +91,18 @@ class Solver:
         first = [listed[0] | {"iterative_refinement_enable": False}] * (self.hasty and self.name == "CLARABEL")
         return first + [options for k, options in enumerate(listed) if options not in listed[:k]]
 
-    def best(self, attempt: Callable[[dict[str, Any]], tuple[str, float, Found]]) -> Found:
-        """The first accurate answer, or else the least inaccurate one that is usable.
-
-        An `attempt` returns the solver's status, the error recomputed from the answer, and the answer.
-        """
-        attempts = []
-        for options in self.settings():
-            attempts.append(attempt(options))
-            if attempts[-1][1] <= ACCURATE:
-                break
-        status, error, found = min(attempts, key=lambda each: each[1])
-        if error <= _USABLE:
-            return found
+    def failure(self, status: str, error: float) -> NotOptimal:
+        """For a last attempt that ended with this status, and missed the optimality conditions by `error`."""
         if status == cp.OPTIMAL:
-            raise NotOptimal(
-                f"{self.name} called its answer optimal, but it or its duals miss the optimality conditions by "
-                f"{error:.1g}; prices need right duals, so name another solver, such as CLARABEL",
-                status,
-            )
-        if "unbounded" in status:
-            raise NotOptimal(
-                f"{self.name} finds that the cost can fall without end; bound every power and variable", status
-            )
-        feasible = ", although the model is feasible" if "infeasible" in status else ""
-        raise NotOptimal(
-            f"{self.name} ended with status {status!r}, not optimal{feasible}; "
-            "name another solver, or in Python pass it more iterations or other tolerances",
-            status,
-        )
+            said = f"called its answer optimal, but it or its duals miss the optimality conditions by {error:.1g}"
+            advice = "prices need right duals, so name another solver, such as CLARABEL"
+        elif "unbounded" in status:
+            said, advice = "finds that the cost can fall without end", "bound every power and variable"
+        else:
+            feasible = ", although the model is feasible" if "infeasible" in status else ""
+            said = f"ended with status {status!r}, not optimal{feasible}"
+            advice = "name another solver, or in Python pass it more iterations or other tolerances"
+        return NotOptimal(f"{self.name} {said}; {advice}", status)
 
     def run(self, problem: cp.Problem, options: dict[str, Any], *, duals: bool = True) -> tuple[str, bool]:
         """Solve once. Returns the status, and whether there is an answer to judge."""
@@ -139,14 +119,8 @@ class Solver:
                     return str(cp.SOLVER_ERROR), False
                 raise SolverError(self._refusal(problem, error)) from error
         answered = problem.status in cp.settings.SOLUTION_PRESENT
-        if (
-            answered
-            and duals
-            and any(rule.size and rule.dual_variables[0].value is None for rule in problem.constraints)
-        ):
-            raise SolverError(
-                f"{self.name} gives no duals, which prices are made from; name a solver that does, such as CLARABEL"
-            )
+        if answered and duals and any(r.size and r.dual_variables[0].value is None for r in problem.constraints):
+            raise SolverError(f"{self.name} gives no duals, which prices are made from; name a solver that does")
         return str(problem.status), answered
 
     def _refusal(self, problem: cp.Problem, error: Exception) -> str:
@@ -157,9 +131,7 @@ class Solver:
             given = f"the options {dict(self.options)}; check them against its manual" if self.options else "the model"
             return f"{self.name} refused {given} ({type(error).__name__}: {said})"
         if problem.is_mixed_integer():
-            return (
-                f"{self.name} cannot solve this model, which has integer variables; try HIGHS for a plain bill, or SCIP"
-            )
+            return f"{self.name} cannot solve this model, which has integer variables; try HIGHS for a bill, or SCIP"
         needs = "linear" if problem.is_lp() else "quadratic" if problem.is_qp() else "conic"
         return f"{self.name} cannot solve this model, which is {needs}; try CLARABEL"
 

@@ -127,12 +127,8 @@ class System:
         return replace(held, rhs=np.where(held.equal, reached, eased))
 
     def with_rows(self, rows: sparse.csr_array, rhs: Floats, *, equal: bool = False) -> "System":
-        return replace(
-            self,
-            rows=sparse.vstack([self.rows, rows], format="csr"),
-            rhs=np.append(self.rhs, rhs),
-            equal=np.append(self.equal, np.full(len(rhs), equal)),
-        )
+        rows, marks = sparse.vstack([self.rows, rows], format="csr"), np.full(len(rhs), equal)
+        return replace(self, rows=rows, rhs=np.append(self.rhs, rhs), equal=np.append(self.equal, marks))
 
     def with_bounds(self, *bounds: tuple[Ints, float, Floats | float], equal: bool = False) -> "System":
         """Each holds some columns, a sign that is 1 for an upper bound and -1 for a lower one, and the bound."""

@@ -1,6 +1,7 @@
 """The validated input of every route."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -151,6 +152,28 @@ def task_of(scenario: Scenario) -> Task:
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, not {type(scenario).__name__}; use Scenario(sessions)")
     return scenario._task  # noqa: SLF001 (the one way in)
+
+
+def with_data(task: Task, energy_kwh: "Numbers | None", base_load: "Profile | None") -> Task:
+    """The same stays with other needs, or on another base load."""
+    fleet, site = task.fleet, task.site
+    if isinstance(energy_kwh, pd.Series):
+        energy_kwh = energy_kwh.reindex(fleet.labels)
+    if energy_kwh is not None:
+        columns = fleet.columns | {"energy_kwh": energy_kwh, "max_kw": fleet.max_kw}
+        former, arrival = fleet, np.maximum(fleet.arrival, task.start)
+        fleet = validation.build_fleet(
+            site.grid, fleet.labels, arrival, fleet.departure, columns, None, task.allow_shortfall
+        )
+        # Whatever an earlier arrival no longer needs is in its battery.
+        gained = np.where(
+            former.arrival < task.start, np.maximum(former.delivered + former.energy - fleet.energy, 0), 0
+        )
+        fleet = replace(fleet, arrival=former.arrival, delivered=gained)
+    if base_load is not None:
+        source = as_profile(base_load, "base_load")
+        site = replace(site, base=site.grid.per_slot(source, "base_load"), source=source)
+    return replace(task, fleet=fleet, site=site, past_load=site.base[: task.start])
 
 
 def session_table(task: Task) -> pd.DataFrame:

@@ -107,7 +107,7 @@ def test_a_failure_in_ranging_keeps_the_schedule(monkeypatch):
     scenario = Scenario.from_arrays([0, 0, 1], [2, 2, 3], [3, 3, 2], [0] * 3, max_kw=2, feeder=["A", "B", "A"])
     terms = [SiteLimit([4, 2, 2]), evopt.GroupLimit("feeder", {"A": 2}), DemandCharge(1)]
     right = solve_offline(scenario, terms=terms)
-    monkeypatch.setattr(dual_range, "_optimum", lambda _, width: np.full(width, np.nan))
+    monkeypatch.setitem(dual_range._RANGING, "time_limit", 0.0)
     with pytest.warns(evopt.EvoptWarning, match="the ends of the price ranges could not all be settled"):
         schedule = solve_offline(scenario, solver="CLARABEL", terms=terms)
     assert_close([*schedule.total_load, schedule.cost], [*right.total_load, right.cost], 1e-6)
