@@ -29,7 +29,14 @@ def optimum(problem, whole=False):
             )
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
             return problem.value
-    return problem.solve("SCS", eps_abs=1e-11, eps_rel=1e-11, warm_start=False)
+    return on_scs(problem)
+
+
+def on_scs(problem):
+    """Slow, but more exact on cones. Just beyond what is feasible it returns a point that breaks the constraints."""
+    cost = problem.solve("SCS", eps_abs=1e-11, eps_rel=1e-11, warm_start=False)
+    linear = [rule for rule in problem.constraints if isinstance(rule, cp.constraints.Equality)]
+    return cost if np.isfinite(cost) and max(np.max(rule.violation()) for rule in linear) < 1e-6 else np.inf
 
 
 def is_derivative(slope, rise, rounding):
@@ -58,9 +65,13 @@ def test_a_drawn_term_has_the_cost_and_prices_of_plain_cvxpy(seed):
     assert schedule.verify().ok, (term.names, schedule.verify())
     assert not any("could not" in note for note in schedule.notes), (term.names, schedule.notes)
     row, rounding = seed % len(case.energy), 2e-4 * max(1, np.abs(schedule.duals["load"]).max())
+
+    def agrees(solve, side, end):
+        def cost(step):
+            return solve(term.written_directly(case.with_need(row, side * step).energy))
+
+        at = best if solve is optimum else cost(0)
+        return is_derivative(side * end, lambda step: cost(step) - at, rounding)
+
     for side, end in zip((-1, 1), schedule.price_range.to_numpy()[row], strict=True):
-
-        def rise(step, side=side):
-            return optimum(term.written_directly(case.with_need(row, side * step).energy)) - best
-
-        assert whole or is_derivative(side * end, rise, rounding), (term.names, side, end)
+        assert whole or agrees(optimum, side, end) or agrees(on_scs, side, end), (term.names, side, end)

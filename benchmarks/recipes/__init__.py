@@ -1,0 +1,1 @@
+"""The docs' recipes, timed against the same models written directly in CVXPY."""
