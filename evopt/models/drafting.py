@@ -31,7 +31,7 @@ def drafted(
         draft.term = type(term).__name__
         term.apply(plan)
         for name in ("min_kw", "max_kw"):
-            bound = np.asarray(getattr(plan, name), dtype=float)
+            bound = np.asarray(np.nan if isinstance(given := getattr(plan, name), cp.Expression) else given, float)
             if bound.shape not in ((), plan.slot.shape) or np.isnan(bound).any():
                 raise InputError(f"term {draft.term} must leave {name} with one number per entry")
             setattr(plan, name, np.broadcast_to(bound, plan.slot.shape).copy())

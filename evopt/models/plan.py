@@ -110,9 +110,8 @@ class Plan(TermView):
 
     def add_cost(self, cost: Any) -> None:
         """Add a convex scalar, in currency, to the objective."""
-        cost = cp.Expression.cast_to_const(cost)
-        if cost.size != 1:
-            raise InputError(f"the cost of term {self._draft.term} has shape {cost.shape}; sum it to a scalar")
+        if isinstance(cost, cp.Minimize | cp.Maximize) or (cost := cp.Expression.cast_to_const(cost)).size != 1:
+            raise InputError(f"the cost of term {self._draft.term} must be a scalar expression; sum it to a scalar")
         self._require_convex(cost.is_convex() and cost.is_real(), "cost")
         self._draft.costs.append(cp.sum(cost) if cost.shape else cost)
 
@@ -130,12 +129,10 @@ class Plan(TermView):
             side = -constraint.args[0] if isinstance(constraint, cp.NonNeg) else constraint.args[0]
             constraint = side == 0 if isinstance(constraint, cp.Zero) else side <= 0
         if where is not None:
+            if not is_comparison(constraint) or np.shape(where) != constraint.shape or not np.isin(where, (0, 1)).all():
+                needs = f"a comparison (<=, >= or ==), and a mask of True or False in its shape {constraint.shape}"
+                raise InputError(f"where= of {name!r} in term {self._draft.term} needs {needs}")
             where = np.asarray(where, dtype=bool)
-            if not is_comparison(constraint) or where.shape != constraint.shape:
-                raise InputError(
-                    f"where= of {name!r} in term {self._draft.term} needs a comparison (<=, >= or ==), "
-                    "and True or False for each of its rows"
-                )
         if where is None or where.all():
             self._draft.named[name] = Named(constraint, None, constraint)
         elif where.any():
@@ -145,6 +142,8 @@ class Plan(TermView):
 
     def add_loss(self, loss_kw: Any) -> None:
         """Declare, by entry, an affine part of `power` that does not reach the battery."""
+        if (loss_kw := cp.Expression.cast_to_const(loss_kw)).shape not in ((), self.slot.shape):
+            raise InputError(f"the loss of term {self._draft.term} must have one value per entry, as `power` has")
         self._require_convex(loss_kw.is_affine(), "loss, which must be affine")
         self._draft.losses.append(loss_kw)
 
@@ -173,6 +172,9 @@ class Plan(TermView):
     def add_built_in(self, term: BuiltIn) -> None:
         """Internal: the `apply` of a built-in term."""
         self._draft.built_in(term, self, self._draft, self._task)
+
+    def _lacks(self, column: str) -> None:
+        self.note(f"load_of names the column {column!r}, which no session has, so that load is 0")
 
     def _of_power(self, matrix: Any) -> Any:
         return cp.Constant(matrix, name="sum_in_group") @ self.power

@@ -149,14 +149,17 @@ class _Model(Summarised):
         self._take_up_parameters()
         program, stamp = self._program, self._stamp()
         whole = problem is not None and has_integers(problem) and problem.status == cp.OPTIMAL
-        if not whole and self._solved is not None and self._solved[0] is stamp:
+        foreign = problem is not None and problem is not self._problem and problem.status is not None
+        if not foreign and self._solved is not None and self._solved[0] is stamp:
             return self._solved[1]
         if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
             raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
-        if problem is None and stamp is None and program.power.value is not None:
-            raise SolverError("the solve left no duals; if the problem has integer variables, pass it to schedule()")
+        if problem and problem.status and abs(problem.objective.value - problem.value) > 1e-9 * program.unit_cost:
+            raise SolverError("a later solve or new data have replaced this problem's answer; solve it again")
+        if not whole and stamp is None and program.power.value is not None:
+            raise SolverError("the solve left no duals; use another solver, or pass an integer problem to schedule()")
         if program.power.value is None or (not whole and (stamp is None or stamp is self._outdated)):
             raise SolverError("there is no result to read; solve a feasible problem that holds `constraints` first")
         if (worst := breach(self.constraints, program.unit_kw)) > 1e-3:

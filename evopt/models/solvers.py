@@ -127,7 +127,7 @@ class Solver:
         said = " ".join(str(error).split())[:200]
         if _LICENCE.search(str(error)):
             return f"{self.name}'s licence does not cover this model ({said}); extend it, or name an open solver"
-        if not isinstance(error, cp.SolverError):
+        if not isinstance(error, cp.SolverError) or (self.options and error.__context__):
             given = f"the options {dict(self.options)}; check them against its manual" if self.options else "the model"
             return f"{self.name} refused {given} ({type(error).__name__}: {said})"
         if problem.is_mixed_integer():

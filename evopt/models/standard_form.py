@@ -34,6 +34,8 @@ class StandardForm:
 
     def __init__(self, problem: cp.Problem) -> None:
         self._problem, whole = problem, has_integers(problem)
+        if unset := [each.name() for each in problem.parameters() if each.value is None]:
+            raise InputError(f"the parameter {unset[0]!r} of a term has no value; set its `value` first")
         try:
             data, self._chain, self._inverse = problem.get_problem_data(
                 _scs_with_integers() if whole else cp.SCS, ignore_dpp=not _keeps_parameters(problem)

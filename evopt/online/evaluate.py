@@ -49,6 +49,8 @@ def scored(
             failed = checked.residuals.get(name.replace("_", " "), 0.0) > checked.tolerance
             if failed and (sign * task.base > limits_of(route.terms, task)[name].kw).any():
                 outcome.notes += (f"{base_breaks(name)}, but the vehicles could have kept it, or come closer to it",)
+    else:
+        outcome.notes = tuple(route.troubles(task, power, len(load)))
     return route.schedule(task, outcome, curve, kind)
 
 

@@ -85,7 +85,7 @@ def reverse_name(group: str) -> str:
 
 
 def base_breaks(side: str) -> str:
-    return f"the base load alone breaks the site's {side.replace('_', ' ')}"
+    return f"the base load alone breaks the site's {side.replace('_', ' ')}, so the total load passes it"
 
 
 def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:

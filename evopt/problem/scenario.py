@@ -14,7 +14,7 @@ from evopt.display import Summarised, number
 from evopt.errors import InputError, listing
 from evopt.problem import validation
 from evopt.problem.archive import write_archive
-from evopt.problem.slots import HOUR, Grid, Profile, as_profile, nanoseconds, slot_length
+from evopt.problem.slots import HOUR, Grid, Profile, as_profile, is_slot_length, nanoseconds, slot_length
 from evopt.problem.task import Fleet, Site, Task
 
 
@@ -71,6 +71,10 @@ class Scenario(Summarised):
         **columns: Numbers,
     ) -> "Scenario":
         """Times are counted in slots from 0, departure is exclusive, and fractions are allowed."""
+        if is_slot_length(columns.get("slot")):
+            raise InputError(
+                f"from_arrays takes a number of hours, as in slot_hours=0.25, not slot={columns['slot']!r}"
+            )
         allow = validation.allows_shortfall(shortfall)
         site = counted_site(base_load, slot_hours)
         arrivals = validation.slot_numbers(arrival, "arrival")

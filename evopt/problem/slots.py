@@ -1,7 +1,8 @@
 """The slots of a run, and how series are placed on them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -55,6 +56,12 @@ def slot_length(slot: Any) -> pd.Timedelta:
     if pd.isna(step) or step < pd.Timedelta(seconds=1):
         raise InputError(f"slot must be a length of a second or more, such as '15min' or '1h', not {slot!r}")
     return step
+
+
+def is_slot_length(value: Any) -> bool:
+    with suppress(InputError):
+        return isinstance(value, str | timedelta) and bool(slot_length(value))
+    return False
 
 
 def nanoseconds(times: Any) -> Ints:

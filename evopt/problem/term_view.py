@@ -79,9 +79,14 @@ class TermView:
                 f"load_of takes True or False for each of the {count} sessions, or columns as in feeder='A'"
             )
         for name, wanted in columns.items():
+            if count and name not in self.sessions:
+                self._lacks(name)
             values = self.sessions[name] if name in self.sessions else pd.Series(np.full(count, np.nan))
             mask &= values.isin(wanted if isinstance(wanted, list | set) else [wanted]).to_numpy()
         return self._of_power(summing(self.slot, len(self.base_load), mask[self.session]))
+
+    def _lacks(self, column: str) -> None:
+        """Online, a later arrival may bring the column, so a plan only notes this."""
 
     def _of_power(self, matrix: Any) -> Any:
         return matrix @ self.power

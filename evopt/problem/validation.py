@@ -11,7 +11,7 @@ import pandas as pd
 from evopt.arrays import Bools, Floats, as_floats
 from evopt.errors import InfeasibleError, InputError, listing
 from evopt.problem.slots import MAX_SLOTS, MAX_YEARS, Grid
-from evopt.problem.task import NEW, Fleet, Task
+from evopt.problem.task import NEW, PROMISED, Fleet, Task
 
 REQUIRED = ("arrival", "departure", "energy_kwh")
 BATTERY = ("max_discharge_kw", "capacity_kwh", "initial_kwh", "min_kwh")
@@ -177,9 +177,14 @@ def limit_error(troubles: Iterable[str]) -> InfeasibleError:
 
 
 def unmet_error(names: Iterable[str], task: Task) -> InfeasibleError:
+    when = (
+        f" from slot {task.slots[0]} on, beside the energy already promised"
+        if (task.fleet.rank == PROMISED).any()
+        else ""
+    )
     return InfeasibleError(
-        f"the constraints ({listing(names) or 'power bounds'}) cannot be met from slot {task.slots[0]} on, "
-        "however little newcomers are given; loosen them"
+        f"the constraints ({listing(names) or 'power bounds'}) cannot be met{when}, "
+        "whether the needs are served in full or in part; loosen them"
     )
 
 

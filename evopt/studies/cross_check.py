@@ -81,6 +81,10 @@ def _differences(task: Task, curve: Curve, own: Outcome, other: Outcome) -> tupl
         for one in (own, other)
     )
     differ = ends != other_ends
+    # A range's end jumps where a need is nothing, or all that fits. No solver can tell a trace from there apart.
+    room = task.per_session(task.power_limits()) * task.slot_hours - own.served
+    gaps = np.abs(np.append(own.served, room)) / (kw * task.slot_hours)
+    differ[: len(gaps)] &= (gaps < 1e-14) | (gaps > _TOLERANCE)
     return (
         abs(own.cost - other.cost) / max(cost, abs(own.cost)),
         float(np.abs(np.append(own.load - other.load, (own.served - other.served) / task.slot_hours)).max(initial=0.0))

@@ -214,7 +214,7 @@ def test_burning_energy_cannot_keep_an_export_limit():
         return Scenario.from_arrays([0], [1], [0], [-6.5], max_kw=11, shortfall=shortfall, **battery)
 
     terms = [V2G(0.9), SiteLimit(np.inf, 6)]
-    with pytest.raises(evopt.InfeasibleError, match="export limit by up to 0.5 kW"):
+    with pytest.raises(evopt.InfeasibleError, match="export limit, so the total load passes it by up to 0.5 kW"):
         solve_offline(scenario("raise"), terms=terms)
     with pytest.warns(evopt.EvoptWarning):
         assert_close(solve_offline(scenario("allow"), terms=terms).total_load, [-6.5], 1e-6)
