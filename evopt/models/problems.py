@@ -150,7 +150,7 @@ class _Model(Summarised):
         program, stamp = self._program, self._stamp()
         whole = problem is not None and has_integers(problem) and problem.status == cp.OPTIMAL
         foreign = problem is not None and problem is not self._problem and problem.status is not None
-        if not foreign and self._solved is not None and self._solved[0] is stamp:
+        if not (foreign or whole) and self._solved is not None and self._solved[0] is stamp:
             return self._solved[1]
         if problem is None and self._problem is not None and self._holds_last_solve(self._problem):
             problem = self._problem

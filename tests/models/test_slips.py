@@ -70,3 +70,16 @@ def test_scored_powers_note_a_limit_that_nothing_could_keep():
 def test_a_cross_check_passes_over_a_need_too_small_for_a_solver():
     scenario = Scenario.from_arrays([0, 0], [4, 4], [20, 1e-7], [0] * 4, max_kw=7)
     assert evopt.cross_check(scenario, Quadratic(0, [1, 2, 3, 4]), ["CLARABEL"], [DemandCharge(5)]).ok
+
+
+@pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
+def test_a_users_own_integer_solve_is_read_after_ours():
+    def write(plan):
+        plan.add_constraint("on or off", plan.power == 2 * cp.Variable(len(plan.slot), boolean=True))
+
+    model = OfflineModel(Scenario.from_arrays([0], [3], [2], [0] * 3), Quadratic(0, 0.1), [Custom(write)])
+    model.solve("HIGHS")
+    model.problem.solve("SCIPY")
+    chosen = model.power.value.copy()
+    schedule = model.schedule(model.problem)
+    assert schedule.solver == "SCIPY" and np.allclose(schedule.total_load, chosen, atol=1e-6)
