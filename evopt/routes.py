@@ -77,10 +77,10 @@ class Route:
             term.check(audit)
         return audit.gain
 
-    def first_slot_rows(self, task: Task) -> tuple[Floats, Floats, Floats]:
-        from evopt.models.hindsight import first_slot_rows
+    def linear_limits(self, task: Task) -> tuple[Callable[[Any], Floats], Floats, bool]:
+        from evopt.models.hindsight import linear_limits
 
-        return first_slot_rows(task, self.terms.own)
+        return linear_limits(task, self.terms.own)
 
     def broken_constraints(self, task: Task, power: Floats) -> list[str]:
         if not self.terms.own:

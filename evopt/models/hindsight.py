@@ -1,6 +1,6 @@
 """What a user's terms make of a finished run, whose powers came from many plans or from none."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -157,22 +157,17 @@ def _plan_at(task: Task, terms: Sequence[Term], power: Floats) -> tuple[Plan, Dr
     return drafted(task, terms, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw, decided=True)
 
 
-def first_slot_rows(task: Task, terms: Sequence[Term]) -> tuple[Floats, Floats, Floats]:
-    """For vehicles that are all present: the linear rows on the first slot's powers alone, their limits, and max_kw."""
-    power, first = cp.Variable(task.pointer[-1]), task.pointer[:-1]
+def linear_limits(task: Task, terms: Sequence[Term]) -> tuple[Callable[[Any], Floats], Floats, bool]:
+    """By how much given powers pass each linear inequality, the `max_kw` left, and whether the terms say no more."""
+    power = cp.Variable(task.pointer[-1])
     load = task.base + summing(task.layout.slot, len(task.base)) @ power
     plan, draft = drafted(task, terms, power, load, 1.0, decided=True)
     rules = [named.kept for named in draft.named.values() if isinstance(named.kept, cp.constraints.Inequality)]
     rules = [rule for rule in rules if _is_linear(rule) and all(variable is power for variable in rule.variables())]
 
-    def excess(kw: Floats) -> Floats:
+    def excess(kw: Any) -> Floats:
         power.value = kw
         return np.concatenate([[], *(np.ravel(rule.expr.value) for rule in rules)])
 
-    later = np.random.default_rng(0).uniform(1, 2, power.size)  # no row depends on these and yet cancels them
-    later[first] = 0.0
-    idle = excess(0 * later)
-    with np.errstate(invalid="ignore"):
-        alone = np.abs(excess(later) - idle) <= 1e-12 * (1 + np.abs(idle))
-        rows = np.array([(excess(1.0 * (np.arange(power.size) == entry)) - idle)[alone] for entry in first]).T
-    return rows[rows.any(axis=1)], -idle[alone][rows.any(axis=1)], plan.max_kw[first]
+    more = draft.costs or draft.losses or draft.repairs or len(rules) < len(draft.named) or (plan.min_kw > 0).any()
+    return excess, plan.max_kw, not more

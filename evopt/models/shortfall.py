@@ -54,7 +54,7 @@ def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
         cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
         raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
     scaled.need, scaled.given = left, [solution.x[columns] for columns in search.gives]
-    given_up = (missing > np.where(rank == PROMISED, _INHERITED, _ROUNDING)) & ~firm
+    given_up = (missing > _ROUNDING) & ~firm
     served = np.where(given_up, np.where(left > _ROUNDING, left, 0.0) * unit_kwh, task.fleet.need)
     return served, solution.x[: search.missing[0] if len(need) else None]
 

@@ -1,6 +1,8 @@
 """An operator's slots, and times on them."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,10 +33,22 @@ def site_of(base_load: Profile, step: pd.Timedelta, start: Any, end: Any) -> Sit
 def position(grid: Grid, time: Any, name: str) -> Floats:
     if grid.start is None:
         return validation.slot_numbers(time, name)[:1] - grid.first_label
+    if isinstance(time, Real):
+        raise InputError(f"{name} must be a time, such as '{grid.label(grid.size)}', as the slots are on the clock")
     stamp = validation.as_time(time, name)
     if (stamp.tz is None) != (grid.start.tz is None):
         raise InputError(f"{name} and the slots mix naive and zoned times; give both a time zone")
     return grid.positions([stamp])
+
+
+def departure_at(grid: Grid, time: Any, label: Hashable) -> Floats:
+    leaves = position(grid, time, "departure")
+    if grid.start is not None and leaves[0] > grid.size:
+        raise InputError(
+            f"session {label}: departure {time} is after the end of the last slot, {grid.label(grid.size)}; "
+            "give the Operator a later end, or extend it with revise(end=...)"
+        )
+    return leaves
 
 
 def grid_until(grid: Grid, end: Any) -> Grid:

@@ -1,10 +1,8 @@
 """A forecast at work during one run: which arrivals to expect from the current slot on."""
 
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import lgamma, log
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +31,15 @@ class _History:
         return self.sample.weight * (1 / max(self.days, 1))
 
 
+@dataclass(eq=False)
+class Learnt:
+    """By day of the run: how many arrived, and, for a forecast that learns, who. A day that is over is a `Sample`."""
+
+    counts: dict[int, int] = field(default_factory=dict)
+    seen: dict[int, list[Fleet]] = field(default_factory=dict)
+    days: dict[int, Sample] = field(default_factory=dict)
+
+
 @kernel
 def day_shares(counts: Floats, seen: int) -> Floats:
     """How much of each past day to expect, given its `counts` of arrivals by this time and today's `seen`.
@@ -54,7 +61,7 @@ def day_shares(counts: Floats, seen: int) -> Floats:
 class ExpectedArrivals:
     """Knows only the forecast and the arrivals it has been shown, so it cannot see the future."""
 
-    def __init__(self, forecast: Expectation, grid: Grid) -> None:
+    def __init__(self, forecast: Expectation, grid: Grid, learnt: Learnt | None = None) -> None:
         _check_fit(forecast, grid)
         self._forecast, self._grid = forecast, grid
         self._daily = grid.start is not None and forecast.kind not in (COUNTED, DATED)
@@ -66,20 +73,10 @@ class ExpectedArrivals:
         if self._daily:
             dates = grid.labels(0, self.reach).tz_localize(None).normalize()
             self._first_date, self._day_of_slot = dates[0], np.asarray((dates - dates[0]).days, dtype=np.int64)
-        self._seen: dict[int, list[Fleet]] = defaultdict(list)
-        self._counts: dict[int, int] = defaultdict(int)
-        self._learnt: dict[int, Sample] = {}
+        self.learnt = learnt or Learnt()
         self._today = -1
         self._histories: list[_History] = []  # for today and the days after it
         self._pools: dict[int, Sample] = {}
-
-    def state(self) -> dict[str, Any]:
-        return {"seen": dict(self._seen), "counts": dict(self._counts), "learnt": self._learnt}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._seen.update(state["seen"])
-        self._counts.update(state["counts"])
-        self._learnt.update(state["learnt"])
 
     def observe(self, arrivals: Fleet) -> None:
         """Those of one slot."""
@@ -89,9 +86,9 @@ class ExpectedArrivals:
             days = np.asarray((local_days(arrivals, self._grid)[0] - self._first_date).days)
             by_day = {day: arrivals.take(np.flatnonzero(days == day)) for day in set(days.tolist())}
         for day, own in by_day.items():
-            self._counts[day] += len(own)
+            self.learnt.counts[day] = self.learnt.counts.get(day, 0) + len(own)
             if self._forecast.kind == LEARNED:
-                self._seen[day].append(replace(own, label_source=partial(_labels, len(own))))
+                self.learnt.seen.setdefault(day, []).append(replace(own, label_source=partial(_labels, len(own))))
 
     def after(self, now: int, present: Fleet) -> Fleet:
         """Those expected after slot `now`, each scaled down to how likely it is."""
@@ -106,7 +103,8 @@ class ExpectedArrivals:
         sample, weight = history.sample, history.mean_weight
         if self._forecast.rescale and history.days:
             so_far = np.bincount(history.day, sample.weight * (sample.start < now + 1), history.days).astype(float)
-            shares = interruptibly(day_shares, so_far, self._counts[today] + int((present.rank == NEW).sum()))
+            seen = self.learnt.counts.get(today, 0) + int((present.rank == NEW).sum())
+            shares = interruptibly(day_shares, so_far, seen)
             # After a holiday, a few past sessions must not each be blown up into a crowd.
             weight = sample.weight * (np.minimum(shares, 1) if (sample.weight == 1).all() else shares)[history.day]
         return self._as_fleet(self._pools[nights], np.concatenate([weight, *(each.mean_weight for each in later)]), now)
@@ -121,10 +119,10 @@ class ExpectedArrivals:
 
     def _learn(self, day: int) -> Sample:
         """The arrivals of a day that is over."""
-        if day not in self._learnt:
-            seen = self._seen.pop(day, [])
-            self._learnt[day] = local_days(seen[0].join(*seen[1:]), self._grid)[1] if seen else pooled([])
-        return self._learnt[day]
+        if day not in self.learnt.days:
+            seen = self.learnt.seen.pop(day, [])
+            self.learnt.days[day] = local_days(seen[0].join(*seen[1:]), self._grid)[1] if seen else pooled([])
+        return self.learnt.days[day]
 
     def _placed(self, sample: Sample, date: pd.Timestamp | None) -> Sample:
         grid = self._grid

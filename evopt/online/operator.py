@@ -1,29 +1,32 @@
 """The online procedure one event at a time."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from evopt import routes
-from evopt.arrays import Floats, Ints, as_number
+from evopt.arrays import Floats, Ints, as_floats, as_number
 from evopt.display import Summarised
-from evopt.errors import InfeasibleError, InputError, listing
-from evopt.online.clock import grid_until, position, site_of
-from evopt.online.events import advance_by_meters, change_session, change_setting
-from evopt.online.forecast import Expectation, Forecast, Sample, expectation_of
-from evopt.online.history import History
-from evopt.online.present_slot import plan_ahead, setpoints_now
+from evopt.errors import EvoptWarning, InfeasibleError, InputError, listing
+from evopt.online import meters, revisions
+from evopt.online.accounts import Accounts
+from evopt.online.clock import departure_at, grid_until, position, site_of
+from evopt.online.forecast import Forecast
+from evopt.online.levels.setpoints import Sent, plan_on_levels
 from evopt.online.procedure import Procedure
 from evopt.online.revised_charges import charges_from_now
+from evopt.online.saved import SavedOperator
+from evopt.online.schedules import plan_ahead, schedule_so_far
 from evopt.online.setting import Setting, limits_from_now
 from evopt.problem import validation
-from evopt.problem.archive import RECORDS, write_archive
-from evopt.problem.costs import Cost, curve_on
+from evopt.problem.archive import write_archive
+from evopt.problem.costs import Cost
 from evopt.problem.resolved import checked_terms
 from evopt.problem.scenario import Scenario, describe_slots, task_of
 from evopt.problem.slots import Profile, slot_length
@@ -31,11 +34,7 @@ from evopt.problem.task import Fleet, Site, Task, last_or_first
 from evopt.problem.terms import Term
 from evopt.results.schedule import Schedule, with_warnings
 
-OPERATOR_RECORDS = RECORDS | {
-    "expectation": (Expectation, "kind days rescale detail"),
-    "sample": (Sample, "start stay need max_kw weight columns"),
-    "history": (History, "off_plan overtaken carried_cost revised_at eras"),
-}
+ByVehicle: TypeAlias = "float | Mapping[Any, float] | pd.Series"
 
 
 class Operator(Summarised):
@@ -90,19 +89,24 @@ class Operator(Summarised):
         forecast: Forecast | None,
         options: dict[str, Any],
     ) -> None:
-        route = routes.choose(curve_on(cost, site.grid), terms, solver, options)
+        route = routes.choose(Setting.of(site, cost, site.grid.size, as_billed=True).convex(), terms, solver, options)
+        times, needs = np.empty(0), {"energy_kwh": np.empty(0)}
+        nobody = validation.build_fleet(site.grid, pd.Index([]), times, times, needs, None, allow)
+        task = Task(site, nobody, 0, site.grid.size, allow)
+        self._procedure = Procedure.begin(task, cost, route, forecast, as_billed=True)
         self._max_kw, self._solver, self._options = max_kw, solver, options
-        self._nobody = validation.build_fleet(
-            site.grid, pd.Index([]), np.empty(0), np.empty(0), {"energy_kwh": []}, None, allow
-        )
-        self._procedure = Procedure(Task(site, self._nobody, 0, site.grid.size, allow), cost, route, forecast)
-        self._admitted: list[Fleet] = []
+        self._labels: list[Hashable] = []
         self._tickets: dict[Hashable, int] = {}
-        self._history = History()
+        self._sent: Sent | None = None  # in the current slot
+        self._last_sent: Sent | None = None  # in the one before
 
     @property
     def _site(self) -> Site:
         return self._procedure.site
+
+    @property
+    def _accounts(self) -> Accounts:
+        return self._procedure.accounts
 
     @property
     def now(self) -> Any:
@@ -117,7 +121,7 @@ class Operator(Summarised):
     @property
     def prices(self) -> pd.Series:
         """The CUP of each vehicle admitted. All who arrive in one slot are priced together, until `advance`."""
-        labels = pd.Index(list(self._tickets), tupleize_cols=False)
+        labels = pd.Index(self._labels, tupleize_cols=False)
         return pd.Series(last_or_first(*self._procedure.quotes()), index=labels, name="price")
 
     def quote(self, departure: Any, energy_kwh: float, *, arrival: Any = None, **columns: Any) -> float:
@@ -126,13 +130,13 @@ class Operator(Summarised):
         `arrival` lies in the current slot and defaults to its start. `columns` are those of a session.
         """
         newcomer = self._newcomer("quoted", departure, energy_kwh, arrival, columns)
-        return float(self._procedure.trial(newcomer).outcome.prices()[len(self._procedure.register.present)])
+        return float(self._procedure.trial(newcomer).outcome.prices()[len(self._accounts.present)])
 
     def quote_by_departure(
         self, departures: Iterable[Any], energy_kwh: float, *, arrival: Any = None, **columns: Any
     ) -> pd.Series:
         """What staying longer saves: the quote for each departure, NaN where the need cannot be met by then."""
-        quotes, row = {}, len(self._procedure.register.present)
+        quotes, row = {}, len(self._accounts.present)
         for departure in departures:
             try:
                 newcomer = self._newcomer("quoted", departure, energy_kwh, arrival, columns)
@@ -146,50 +150,53 @@ class Operator(Summarised):
         self, label: Hashable, departure: Any, energy_kwh: float, *, arrival: Any = None, **columns: Any
     ) -> float:
         """Admit a vehicle, re-plan, and return its CUP. If that raises an error, nothing has changed."""
-        if not isinstance(label, Hashable):
+        if not _is_hashable(label):
             raise InputError(f"label must be text, a number or a tuple, not {label!r}")
         if label in self._tickets:
             raise InputError(f"session {label} has arrived before; give each session its own label")
         newcomer = self._newcomer(label, departure, energy_kwh, arrival, columns)
         self._procedure.admit(newcomer)
-        self._tickets[label] = len(self._admitted)
-        self._admitted.append(newcomer)
-        return float(self._procedure.in_force().outcome.prices()[len(self._procedure.register.present) - 1])
+        self._tickets[label] = len(self._labels)
+        self._labels.append(label)
+        return float(self._procedure.in_force().outcome.prices()[len(self._accounts.present) - 1])
 
     def depart(self, label: Hashable) -> None:
         """A vehicle leaves early, drawing nothing in the current slot. Others leave on time by themselves."""
-        if not isinstance(label, Hashable) or label not in self._tickets:
-            raise InputError(f"session {label} never arrived")
-        if (ticket := self._tickets[label]) in self._procedure.register.present:
+        if (ticket := self._ticket(label)) in self._accounts.present:
             self._procedure.release(ticket)
-            self._history.off_plan[ticket] = None
 
     def update(
-        self, label: Hashable, *, departure: Any = None, energy_kwh: float | None = None, max_kw: float | None = None
+        self,
+        label: Hashable,
+        *,
+        departure: Any = None,
+        energy_kwh: float | None = None,
+        max_kw: float | None = None,
+        level_kwh: float | None = None,
     ) -> None:
         """Change a vehicle that is present. `energy_kwh` is its whole need, and its quoted price stands.
 
+        `level_kwh` is what its battery holds now, as measured; the level wanted at departure stays the same.
         Only a higher need can be refused, and then nothing has changed. What it asks beyond its promise ranks with
         this slot's newcomers.
         """
-        procedure, ticket = self._procedure, self._ticket_present(label)
-        old = self._admitted[ticket]
-        leaves = old.departure if departure is None else position(self._site.grid, departure, "departure")
-        if not leaves[0] > max(procedure.now, old.arrival[0]):
+        ticket, grid = self._ticket(label), self._site.grid
+        if ticket not in self._accounts.present:
+            raise InputError(
+                f"session {label} has left; to keep a vehicle past its departure, update that before it passes"
+            )
+        old = self._accounts.fleet(np.array([ticket]))
+        leaves = old.departure if departure is None else departure_at(grid, departure, label)
+        if not leaves[0] > max(self._procedure.now, old.arrival[0]):
             raise InputError(f"session {label}: departure {departure} has passed; use depart({label!r})")
+        if max_kw is not None and not (as_floats(max_kw, "max_kw") >= 0).all():
+            raise InputError(f"session {label}: max_kw must be a number of 0 or more, not {max_kw!r}")
         amounts = {
             "energy_kwh": old.energy if energy_kwh is None else energy_kwh,
             "max_kw": old.max_kw if max_kw is None else max_kw,
         }
-        if max_kw is not None and not max_kw >= 0:
-            raise InputError(f"session {label}: max_kw must be a number of 0 or more, not {max_kw!r}")
-        new = validation.build_fleet(
-            self._site.grid, old.labels, old.arrival, leaves, old.columns | amounts, None, True
-        )
-        change_session(procedure, ticket, old, new)
-        self._admitted[ticket] = new
-        self._history.off_plan[ticket] = None
-        self._history.overtaken |= bool(new.max_kw[0] < old.max_kw[0] or new.departure[0] < old.departure[0])
+        new = validation.build_fleet(grid, old.labels, old.arrival, leaves, old.columns | amounts, None, True)
+        self._procedure.amend(ticket, new, None if level_kwh is None else meters.gain_at(old, level_kwh))
 
     def revise(
         self,
@@ -210,145 +217,111 @@ class Operator(Summarised):
         elif grid.start is None and isinstance(base_load, Sized) and len(base_load) > grid.size:
             grid = replace(grid, size=len(base_load))
         shorter = grid.size < self._site.grid.size
-        if grid.size < now or (shorter and any(session.departure[0] > grid.size for session in self._admitted)):
+        if grid.size < now or (shorter and (self._accounts.sessions().departure > grid.size).any()):
             raise InputError(f"end {end} is before the current slot or a departure; give a later one")
         own = procedure.route.terms
         if terms is not None:
             given = limits_from_now(checked_terms(terms), now, grid)
             own = charges_from_now(own, self._site.grid, given, grid, now)
-        setting = replace(procedure.setting, site=procedure.site).revised(now, grid, base_load, cost, own, self._nobody)
-        route = routes.choose(setting.curve, own, self._solver, self._options)
-        history = self._history.after_revision(procedure, self._fleet, setting, route)
-        change_setting(procedure, setting, route)
-        self._history = history
+        setting = procedure.setting.revised(now, grid, base_load, cost, own, self._accounts.known)
+        revisions.revise(procedure, setting, routes.choose(setting.convex(), own, self._solver, self._options))
 
     def power(self) -> pd.Series:
         """The current slot's mean kW for each vehicle present."""
-        return self._by_vehicle(self._procedure.power(self._procedure.register.tickets()), "power_kw")
+        return self._by_vehicle(self._procedure.power(self._accounts.tickets()), "power_kw")
 
-    def setpoints(self, min_kw: float = 0.0, step_kw: float = 0.0) -> pd.Series:
+    def setpoints(self, min_kw: ByVehicle = 0.0, step_kw: ByVehicle = 0.0) -> pd.Series:
         """kW for each vehicle to draw while plugged in: 0, or `min_kw` plus whole steps, within every limit.
 
-        Pass what was then drawn to `advance`, so that the next plan makes up for the rounding.
+        Each argument is one number, or maps labels to kW. The setpoints begin a plan that uses only these levels in
+        every slot to come. Pass what was then drawn to `advance`.
         """
-        kw = setpoints_now(self._procedure, as_number(min_kw, "min_kw"), as_number(step_kw, "step_kw"))
-        return self._by_vehicle(kw, "setpoint_kw")
+        fleet, labels = self._accounts.fleet(self._accounts.tickets()), self._present_labels()
+        least, step = _by_label(min_kw, "min_kw", labels), _by_label(step_kw, "step_kw", labels)
+        too_high = (np.where(least > 0, least, step) > fleet.max_kw + 1e-9) & (fleet.max_kw > 0)
+        for label in labels[too_high & (fleet.delivered < fleet.energy)]:
+            why = "its lowest level is above its max_kw; map labels to kW to give each its own min_kw and step_kw"
+            warnings.warn(f"session {label} gets nothing, as {why}", EvoptWarning, stacklevel=2)
+        if not len(fleet):
+            return self._by_vehicle(np.empty(0), "setpoint_kw")
+        self._sent = plan_on_levels(self._procedure, least, step, self._last_sent)
+        return self._by_vehicle(np.array([kw[0] for kw in self._sent.kw.values()]), "setpoint_kw")
 
     def plan(self) -> Schedule:
         """The schedule in force from the current slot on, for the vehicles present."""
-        task, outcome = plan_ahead(self._procedure)
-        return self._procedure.route.schedule(
-            task, outcome, self._procedure.curve.window(task.start, task.stop), "Planned"
-        )
+        return plan_ahead(self._procedure)
 
     def advance(self, metered_kw: "Mapping[Hashable, float] | pd.Series | None" = None) -> None:
         """Move to the next slot. `metered_kw` is the mean power that vehicles really drew; others drew as planned."""
         self._require_open()
-        readings = self._readings({} if metered_kw is None else metered_kw)
-        if len(strayed := advance_by_meters(self._procedure, *readings)):
-            self._history.off_plan |= dict.fromkeys(strayed.tolist())
-            self._history.overtaken = True
+        tickets, readings = self._readings({} if metered_kw is None else metered_kw)
+        readings, doubts = meters.credible(self._procedure, tickets, readings)
+        for doubt in doubts:
+            warnings.warn(doubt, EvoptWarning, stacklevel=2)
+        meters.advance(self._procedure, tickets, readings, self._sent)
+        self._sent, self._last_sent = None, self._sent
 
     def schedule(self) -> Schedule:
         """What has been drawn so far. Energy not yet delivered, or missed by leaving early, is shortfall."""
-        procedure, fleet = self._procedure, self._fleet()
-        task, tickets = Task(self._site, fleet, 0, self._site.grid.size, True), np.arange(len(fleet))
-        route = self._history.whole_route(procedure, self._nobody)
-        outcome, gained = procedure.outcome(task, tickets, route), procedure.register.gained(tickets)
-        off_plan = np.isin(tickets, [*self._history.off_plan, *procedure.register.present, *procedure.let_down])
-        gained = np.where(np.abs(gained - fleet.energy) <= 1e-11 * fleet.energy, fleet.energy, gained)
-        outcome.notes += tuple(
-            route.broken_constraints(task, outcome.power) if self.done and not self._history.overtaken else ()
-        )
-        outcome.quoted, outcome.served = outcome.prices(), np.where(off_plan, gained, outcome.served)
-        outcome.carried_cost, outcome.overtaken = self._history.carried_cost, self._history.overtaken
-        outcome.cost += outcome.carried_cost
-        task = replace(task, fleet=replace(fleet, need=np.where(off_plan, gained, fleet.need)))
-        curve = procedure.curve.window(0, task.stop)
-        if outcome.overtaken:
-            checked = route.as_it_is(task, outcome, curve, "Online").verify().unchecked
-            outcome.notes += tuple(line for line in checked if line.endswith("under meters or changes"))
-        return with_warnings(route.schedule(task, outcome, curve, "Online"))
+        return with_warnings(schedule_so_far(self._procedure))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this operator for `evopt.load`, after which it goes on identically. Code of your own is not saved."""
-        procedure = self._procedure
-        forecast = procedure.forecast and expectation_of(procedure.forecast)
-        given = {
-            "max_kw": self._max_kw,
-            "allow": procedure.allow_shortfall,
-            "solver": self._solver,
-            "options": self._options,
-        }
-        data = {
-            "site": procedure.site,
-            "cost": procedure.setting.cost,
-            "curve": procedure.curve,
-            "terms": procedure.route.terms,
-        }
-        own = {"forecast": forecast, "sessions": self._fleet(), "labels": list(self._tickets), "history": self._history}
-        write_archive(path, "operator", given | data | own | {"procedure": procedure.state()}, OPERATOR_RECORDS)
+        own = self._max_kw, self._solver, self._options, self._labels, self._sent, self._last_sent
+        write_archive(path, "operator", {"operator": SavedOperator.of(self._procedure, *own)})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: "dict[str, Any] | SavedOperator") -> None:
         """From `vars`, as a copy is, or from what `save` wrote."""
-        if "procedure" not in state:
+        if isinstance(state, dict):
             vars(self).update(state)
             return
-        site, terms, forecast = state["site"], state["terms"], state["forecast"] and Forecast(state["forecast"])
-        self._open(
-            replace(site, base=site.base[: site.grid.size], source=0.0),
-            state["max_kw"],
-            state["allow"],
-            None,
-            "auto",
-            (),
-            forecast,
-            {},
-        )
-        self._solver, self._options, self._history = state["solver"], state["options"], state["history"]
-        route = routes.choose(state["curve"], terms, self._solver, self._options)
-        self._procedure.adopt(Setting(replace(site, memo={}), state["cost"], state["curve"]), route)
-        self._procedure.restore(state["procedure"])
-        self._tickets = {label: ticket for ticket, label in enumerate(state["labels"])}
-        self._admitted = [state["sessions"].take(np.array([ticket])) for ticket in self._tickets.values()]
+        self._procedure, self._sent, self._last_sent = state.procedure(), state.sent, state.last_sent
+        self._max_kw, self._solver, self._options = state.max_kw, state.solver, state.options
+        self._labels, self._tickets = state.labels, {label: ticket for ticket, label in enumerate(state.labels)}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         procedure, size = self._procedure, self._site.grid.size
         return f"Operator ({procedure.route.name})", [
-            ("slots", describe_slots(Task(self._site, self._nobody, 0, size, True))),
+            ("slots", describe_slots(Task(self._site, self._accounts.known, 0, size, True))),
             ("now", "done" if self.done else f"{self.now}, after {procedure.now:,} slots"),
-            ("vehicles", f"{len(procedure.register.present):,} present, of {len(self._tickets):,} admitted"),
+            ("vehicles", f"{len(self._accounts.present):,} present, of {len(self._tickets):,} admitted"),
             ("terms", listing([type(term).__name__ for term in procedure.route.terms]) or "none"),
             ("forecast", "no" if procedure.forecast is None else "yes"),
         ]
 
-    def _fleet(self) -> Fleet:
-        return self._nobody.join(*self._admitted)
-
     def _by_vehicle(self, kw: Floats, name: str) -> pd.Series:
-        register = self._procedure.register
-        return pd.Series(kw, index=register.fleet(register.tickets()).labels, name=name)
+        return pd.Series(kw, index=self._present_labels(), name=name)
 
-    def _ticket_present(self, label: Hashable) -> int:
-        if not isinstance(label, Hashable) or label not in self._tickets:
+    def _present_labels(self) -> pd.Index:
+        """pandas would turn some mixes of labels into floats, by which their vehicles could not be found again."""
+        own = [self._labels[ticket] for ticket in self._accounts.tickets()]
+        labels = self._accounts.fleet(self._accounts.tickets()).labels
+        return labels if labels.tolist() == own else pd.Index(own, dtype=object, tupleize_cols=False)
+
+    def _ticket(self, label: Hashable) -> int:
+        if not _is_hashable(label) or label not in self._tickets:
             raise InputError(f"session {label} never arrived")
-        if (ticket := self._tickets[label]) not in self._procedure.register.present:
-            raise InputError(
-                f"session {label} has left; to keep a vehicle past its departure, update that before it passes"
-            )
-        return ticket
+        return self._tickets[label]
 
     def _readings(self, metered_kw: Any) -> tuple[Ints, Floats]:
         if not isinstance(metered_kw, Mapping | pd.Series):
             raise InputError(f"metered_kw must map labels to kW, not be {type(metered_kw).__name__}")
-        readings = {}
+        readings, accounts = {}, self._accounts
         for label, kw in metered_kw.items():
             if not isinstance(kw, Real) or not np.isfinite(float(kw)):
                 raise InputError(
                     f"the meter of session {label} shows {kw!r}; give a number, or leave it out to book its plan"
                 )
-            if kw or label not in self._tickets or self._tickets[label] in self._procedure.register.present:
-                readings[self._ticket_present(label)] = float(kw)
+            if (ticket := self._ticket(label)) in readings:
+                raise InputError(f"metered_kw has two readings for session {label}; give one, the mean over the slot")
+            idle = abs(float(kw)) <= meters.STANDBY_KW and ticket not in accounts.left_early
+            if ticket in accounts.present or (not idle and accounts.has_just_left(ticket)):
+                readings[ticket] = float(kw)
+            elif not idle:
+                raise InputError(
+                    f"session {label} has left, but its meter shows {kw:g} kW; leave that reading out, "
+                    "or let the vehicle arrive again under a new label"
+                )
         return np.array(list(readings), dtype=np.int64), np.array(list(readings.values()))
 
     def _require_open(self) -> None:
@@ -367,8 +340,34 @@ class Operator(Summarised):
             self._site.grid,
             pd.Index([label], tupleize_cols=False),
             arrives,
-            position(self._site.grid, departure, "departure"),
-            columns | {"energy_kwh": energy_kwh},
+            departure_at(self._site.grid, departure, label),
+            {name: _as_cell(value) for name, value in columns.items()} | {"energy_kwh": energy_kwh},
             self._max_kw,
             self._procedure.allow_shortfall,
         )
+
+
+def _is_hashable(label: Any) -> bool:
+    try:
+        hash(label)
+    except TypeError:
+        return False
+    return True
+
+
+def _as_cell(value: Any) -> Any:
+    return np.fromiter([value], object, 1) if isinstance(value, tuple) and len(value) != 1 else value
+
+
+def _by_label(kw: ByVehicle, name: str, labels: pd.Index) -> Floats:
+    if not isinstance(kw, Mapping | pd.Series):
+        return np.full(len(labels), as_number(kw, name))
+    given, found, missing = kw.to_dict() if isinstance(kw, pd.Series) else kw, [], []
+    for label in labels:
+        try:
+            found.append(as_number(given[label], f"{name} of session {label}"))
+        except KeyError:
+            missing.append(label)
+    if missing:
+        raise InputError(f"{name} has no value for session {listing(missing)}; give one for each vehicle present")
+    return np.array(found)

@@ -2,13 +2,13 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evopt.arrays import Floats
 from evopt.online.setting import from_now
-from evopt.problem.counted_slots import DURING, RevisedDuring, during_key, placed_during
+from evopt.problem.counted_slots import DURING, RevisedDuring, during_key, peak_slot, placed_during
 from evopt.problem.peaks import peaks_of
 from evopt.problem.resolved import Terms, is_charge
 from evopt.problem.slots import Grid
@@ -17,7 +17,10 @@ from evopt.problem.terms import DemandCharge
 
 
 def charges_from_now(before: Terms, old_grid: Grid, terms: Terms, grid: Grid, now: int) -> Terms:
-    """`terms`, in which each demand charge counts the past slots that the one it replaces did."""
+    """`terms`, in which each demand charge counts the past slots that the one it replaces did.
+
+    A `peak_so_far_kw` belongs to the current period, unless it only repeats that of the charge replaced.
+    """
     revised, replaced = list(terms), _replaced(before, terms)
     for place, charge in terms.charges.items():
         ahead = from_now(charge.during, DURING, now, grid)
@@ -25,8 +28,10 @@ def charges_from_now(before: Terms, old_grid: Grid, terms: Terms, grid: Grid, no
         if isinstance(charge.during, np.ndarray) and len(charge.during) < grid.size:
             own[:] = np.nan
         past = np.abs(placed_during(replaced[place].during, old_grid, now) if place in replaced else own) > 0
-        if np.isnan(own).any() or (past != (own != 0)).any():
-            revised[place] = _with_during(charge, RevisedDuring(past, ahead))
+        repeated = place in replaced and replaced[place].peak_so_far_kw == charge.peak_so_far_kw
+        given_at = peak_slot(replaced[place].during) if repeated else now * bool(charge.peak_so_far_kw)
+        if given_at or np.isnan(own).any() or (past != (own != 0)).any():
+            revised[place] = _with_during(charge, RevisedDuring(past, ahead, given_at))
     return Terms(revised)
 
 
@@ -38,35 +43,47 @@ def with_saved_past(saved: Terms, terms: Terms) -> Terms:
             ahead, given = old.during.ahead, charges[place].during
             if isinstance(given, np.ndarray) and isinstance(ahead, np.ndarray) and len(given) < len(ahead):
                 given = np.append(ahead[: len(ahead) - len(given)], given)
-            revised[place] = _with_during(charges[place], RevisedDuring(old.during.past, given))
+            revised[place] = _with_during(charges[place], replace(old.during, ahead=given))
     return Terms(revised)
 
 
 def carried_charges(before: Terms, old_site: Site, terms: Terms, site: Site, past: Floats, fleet: Fleet) -> float:
     """What the `past` load costs more under the former built-in charges than under the new ones."""
-    pairs = [(old, terms.charges[place]) for place, old in _replaced(before, terms).items()]
-    carried = 0.0
-    for sign, own_terms, own_site in ((1, before, old_site), (-1, terms, site)):
-        task = Task(replace(own_site, open_ended=True, memo=None), fleet, 0, len(past), True)
-        for charge in filter(is_charge, own_terms):
-            # The period under way is billed for the new minimum, or for the old one if its charge ends.
-            kept = [min(old.minimum_kw, new.minimum_kw) for old, new in pairs if charge is old or charge is new]
-            carried += sign * _billed(charge, min(kept, default=charge.minimum_kw if sign > 0 else 0.0), task, past)
-    return carried
+    old = {place: _past_peaks(charge, old_site, fleet, past) for place, charge in before.charges.items()}
+    new = {place: _past_peaks(charge, site, fleet, past) for place, charge in terms.charges.items()}
+    places = {id(charge): place for place, charge in before.charges.items()}
+    former = {place: old[places[id(charge)]] for place, charge in _replaced(before, terms).items()}
+    # The period under way is billed for the new floor, or for the old one if its charge ends.
+    for place, own in new.items():
+        if own.is_open:
+            own.floor[-1] = min(own.floor[-1], former[place].floor[-1] if place in former else 0.0)
+            if place in former:
+                former[place].floor[-1] = own.floor[-1]
+    return sum(own.cost() for own in old.values()) - sum(own.cost() for own in new.values())
 
 
-def _billed(charge: DemandCharge, open_minimum_kw: float, task: Task, load: Floats) -> float:
-    """For the task's periods, with `open_minimum_kw` for the last one if it goes on after them."""
-    grid = task.site.grid
-    counted = np.abs(placed_during(charge.during, grid, task.stop)) > 0  # a gap that is past no longer matters
-    bare = DemandCharge(charge.price_per_kw, charge.period, charge.peak_so_far_kw, during=RevisedDuring(counted, None))
-    reached = peaks_of(bare, task).reached(load)
-    minimum = np.full(len(reached), float(charge.minimum_kw))
-    if task.stop < grid.size and (
-        not charge.period or len(grid.period_starts(charge.period, task.stop + 1)) <= len(reached)
-    ):
-        minimum[-1] = open_minimum_kw
-    return charge.price_per_kw * float(np.maximum(reached, minimum).sum())
+class _PastPeaks(NamedTuple):
+    """By period, the peak `reached` and the `floor` under it. If `is_open`, the last period goes on."""
+
+    price_per_kw: float
+    reached: Floats
+    floor: Floats
+    is_open: bool
+
+    def cost(self) -> float:
+        return self.price_per_kw * float(np.maximum(self.reached, self.floor).sum())
+
+
+def _past_peaks(charge: DemandCharge, site: Site, fleet: Fleet, load: Floats) -> _PastPeaks:
+    grid, now = site.grid, len(load)
+    counted = np.abs(placed_during(charge.during, grid, now)) > 0  # a gap that is past no longer matters
+    bare = _with_during(charge, RevisedDuring(counted, None, peak_slot(charge.during)))
+    peaks = peaks_of(bare, Task(replace(site, open_ended=True, memo=None), fleet, 0, now, True))
+    is_open = now < grid.size and (
+        not charge.period or len(grid.period_starts(charge.period, now + 1)) <= len(peaks.starts)
+    )
+    reached = replace(peaks, settled=0 * peaks.settled).reached(load)
+    return _PastPeaks(charge.price_per_kw * is_charge(charge), reached, peaks.settled, is_open)
 
 
 def _replaced(before: Terms, terms: Terms) -> dict[int, DemandCharge]:

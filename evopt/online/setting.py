@@ -8,26 +8,36 @@ import numpy as np
 from evopt.arrays import Floats
 from evopt.errors import InputError
 from evopt.problem.costs import Cost, Curve, Quadratic, QuadraticCurve, curve_on
-from evopt.problem.limits import limits_of, refuse_dearer_export
+from evopt.problem.limits import limits_of
 from evopt.problem.peaks import peaks_of
 from evopt.problem.resolved import Terms, is_limit, with_each_limit
 from evopt.problem.slots import Grid, as_profile
 from evopt.problem.task import Fleet, Site, Task
 from evopt.problem.terms import GroupLimit, SiteLimit, Term
 
+Key = tuple[Any, ...]
+PlacedLimits = dict[Key, Floats]  # kW by slot, for each side of the site and each column and group
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """`site` and `curve` reach past the grid as far as a forecast looks. `cost` is as it was given."""
+    """`site` and `billed` reach past the grid as far as a forecast looks. `cost` is as it was given."""
 
     site: Site
     cost: Cost | None
-    curve: Curve
+    billed: Curve
 
     @classmethod
-    def of(cls, site: Site, cost: Cost | None, reach: int) -> "Setting":
+    def of(cls, site: Site, cost: Cost | None, reach: int, *, as_billed: bool) -> "Setting":
         base = site.grid.per_slot(site.source, "base_load", 0, reach)
-        return cls(replace(site, base=base, memo={}), cost, curve_on(cost, site.grid, reach))
+        return cls(replace(site, base=base, memo={}), cost, curve_on(cost, site.grid, reach, as_billed=as_billed))
+
+    def convex(self) -> Curve:
+        """What plans minimise. Where export is paid more than import costs, they count it at the import price."""
+        curve = self.billed
+        if not isinstance(curve, QuadraticCurve) or curve.sell is None:
+            return curve
+        return replace(curve, sell=np.minimum(curve.sell, curve.b) if (curve.sell < curve.b).any() else None)
 
     def revised(
         self, now: int, grid: Grid, base_load: Any, cost: Cost | None, terms: Terms, nobody: Fleet
@@ -43,16 +53,13 @@ class Setting:
             key: value for key, value in (site.memo or {}).items() if isinstance(key, str) and grid == site.grid
         }
         base = np.append(site.base[:now], grid.per_slot(source, "base_load", now, reach))
-        site, ahead = (
-            replace(site, grid=grid, base=base, source=source, revised=True, memo=memo),
-            curve_on(cost, grid, reach, now),
-        )
-        task = Task(site, nobody, now, grid.size, True)
+        site = replace(site, grid=grid, base=base, source=source, revised=True, memo=memo)
+        ahead = curve_on(cost, grid, reach, now, as_billed=True)
         if now < grid.size:
-            refuse_dearer_export(ahead.window(0, grid.size - now), task, lambda: task.base, limits_of(terms, task))
+            limits_of(terms, task := Task(site, nobody, now, grid.size, True))
             for charge in terms.charges.values():
                 peaks_of(charge, task)
-        return Setting(site, cost, _spliced(self.curve.window(0, now), ahead, now, reach - now))
+        return Setting(site, cost, _spliced(self.billed.window(0, now), ahead, now, reach - now))
 
 
 def from_now(values: Any, name: str, now: int, grid: Grid) -> Any:
@@ -81,25 +88,22 @@ def _spliced(past: Curve, ahead: Curve, before: int, after: int) -> Curve:
     sell = np.append(
         buy[:before] if past.sell is None else past.sell, buy[before:] if ahead.sell is None else ahead.sell
     )
-    dearer = None if ahead.dearer is None else np.append(np.zeros(before, dtype=bool), ahead.dearer)
-    return QuadraticCurve(ahead.a, buy, sell if (sell < buy).any() else None, dearer)
+    return QuadraticCurve(ahead.a, buy, sell if (sell != buy).any() else None)
 
 
-Key = tuple[Any, ...]
-
-
-def placed_limits(terms: Terms, task: Task) -> dict[Key, Floats]:
-    """The kW of the built-in limits on a task's slots, by side of the site, or by column and group."""
+def limits_until(past: PlacedLimits, terms: Terms, task: Task) -> PlacedLimits:
+    """The `past` limits, which reach the task's start, followed by the built-in ones of `terms` on its slots."""
+    if task.start == task.stop:
+        return past
     placed = limits_of(own := Terms(filter(is_limit, terms)), task)
-    return {
+    since = {
         (name.removesuffix("_limit"),) if column is None else (column, group): placed[name].kw
         for name, _, _, column, group in own.limits
     }
+    none_before, none_since = np.full(task.start, np.inf), np.full(task.stop - task.start, np.inf)
+    return {key: np.append(past.get(key, none_before), since.get(key, none_since)) for key in past | since}
 
 
-def joined_limits(eras: list[tuple[int, dict[Key, Floats]]]) -> list[Term]:
-    """Terms for a whole run, from the length and the limits of each stretch between revisions."""
-    keys = dict.fromkeys(key for _, limits in eras for key in limits)
-    whole = {key: np.concatenate([limits.get(key, np.full(slots, np.inf)) for slots, limits in eras]) for key in keys}
-    site: list[Term] = [SiteLimit(whole["import",], whole.get(("export",)))] if ("import",) in whole else []
-    return site + [GroupLimit(key[0], {key[1]: kw}) for key, kw in whole.items() if len(key) == 2]
+def as_terms(limits: PlacedLimits) -> list[Term]:
+    site: list[Term] = [SiteLimit(limits["import",], limits.get(("export",)))] if ("import",) in limits else []
+    return site + [GroupLimit(key[0], {key[1]: kw}) for key, kw in limits.items() if len(key) == 2]

@@ -12,6 +12,7 @@ from evopt.explicit.route import run_kernel
 from evopt.online.forecast import Forecast
 from evopt.online.plain_run import run_plain
 from evopt.online.procedure import Procedure, arrival_order
+from evopt.online.schedules import replan_schedule, run_outcome
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.task import Task
@@ -39,10 +40,10 @@ def solve_online(
     if route.plain and forecast is None:
         outcome = run_kernel(run_plain, (fleet.arrival, fleet.departure, fleet.max_kw, fleet.need), task, curve)
     else:
-        procedure = Procedure(task, cost, route, forecast)
+        procedure = Procedure.begin(task, cost, route, forecast)
         for _ in progress(procedure.replay(fleet), "online", task.stop):
             pass
-        outcome = procedure.outcome(task, np.argsort(arrival_order(fleet)), route)
+        outcome = run_outcome(procedure, task, np.argsort(arrival_order(fleet)), route)
         outcome.notes += tuple(route.broken_constraints(task, outcome.power))
         if outcome.caveats and not task.allow_shortfall:
             raise limit_error(outcome.caveats)
@@ -51,4 +52,7 @@ def solve_online(
 
 
 def _replans(task: Task, cost: Cost | None, route: routes.Route, forecast: Forecast | None) -> Replans:
-    return Procedure(task, cost, route, forecast).replans(task.fleet)
+    procedure = Procedure.begin(task, cost, route, forecast)
+    for replan in procedure.replay(task.fleet):
+        if replan is not None:
+            yield replan.task.slots[0], replan_schedule(procedure, replan)

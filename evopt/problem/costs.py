@@ -185,8 +185,10 @@ Curve: TypeAlias = QuadraticCurve | SmoothCurve
 _SQUARE = QuadraticCurve(1.0, 0.0)
 
 
-def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None, start: int = 0) -> Curve:
-    """The cost placed on the grid's slots from `start` to `stop`."""
+def curve_on(
+    cost: Cost | None, grid: Grid, stop: int | None = None, start: int = 0, *, as_billed: bool = False
+) -> Curve:
+    """The cost placed on the grid's slots from `start` to `stop`. `as_billed` keeps a sell price above the tariff."""
     if cost is None:
         return _SQUARE
     if isinstance(cost, ConvexCost | Exponential):
@@ -198,6 +200,8 @@ def curve_on(cost: Cost | None, grid: Grid, stop: int | None = None, start: int 
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)
     sell = grid.per_slot(cost.sell, "sell", start, stop)
+    if as_billed:
+        return QuadraticCurve(cost.a, buy, sell if (sell != buy).any() else None)
     dearer = (sell > buy) & (start + np.arange(len(sell)) < grid.size)
     return QuadraticCurve(
         cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None, dearer if dearer.any() else None

@@ -16,10 +16,19 @@ DURING = "during of a DemandCharge"
 
 @dataclass(frozen=True, eq=False)
 class RevisedDuring:
-    """A `during` that was replaced in mid-run. The first slots count as in `past`, and the rest by `ahead`."""
+    """The `during` of a charge that was revised in mid-run.
+
+    The first slots count as in `past`, and the rest by `ahead`. The charge's `peak_so_far_kw` belongs to the period
+    that holds `peak_slot`.
+    """
 
     past: Bools
     ahead: "Profile | None"
+    peak_slot: int = 0
+
+
+def peak_slot(during: Any) -> int:
+    return during.peak_slot if isinstance(during, RevisedDuring) else 0
 
 
 def as_during(during: Any) -> Any:
@@ -41,7 +50,7 @@ def as_during(during: Any) -> Any:
 def during_key(during: Any) -> Hashable:
     """Equal for equal values, also where `==` would compare them one by one."""
     if isinstance(during, RevisedDuring):
-        return during.past.tobytes(), during_key(during.ahead)
+        return during.past.tobytes(), during_key(during.ahead), during.peak_slot
     if isinstance(during, pd.Series):
         times = during.index
         return during_key(during.to_numpy()), nanoseconds(times).tobytes(), times.tz is None, times.freq

@@ -8,7 +8,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import InputError
-from evopt.problem.counted_slots import DURING, placed_during
+from evopt.problem.counted_slots import DURING, peak_slot, placed_during
 from evopt.problem.task import Task
 from evopt.problem.terms import DemandCharge
 
@@ -49,7 +49,7 @@ class Peaks:
 def peaks_of(term: DemandCharge, task: Task) -> Peaks:
     site, kind, start, stop = task.site, term.period, task.start, task.stop
     if kind is None or not stop:
-        first, begin, end, starts = 0, 0, site.grid.size, np.zeros(1, np.int64)
+        so_far, begin, end, starts = 0, 0, site.grid.size, np.zeros(1, np.int64)
     elif site.grid.start is None:
         raise InputError(f"a demand charge by {kind} needs clock times, but the slots are counted; leave period out")
     else:
@@ -57,10 +57,10 @@ def peaks_of(term: DemandCharge, task: Task) -> Peaks:
         first, after = bisect_right(whole, start) - 1, bisect_left(whole, stop)
         begin, starts = whole[first], whole[first:after] - start
         end = min(site.grid.size, whole[after]) if after < len(whole) else site.grid.size
-        starts[0] = 0
+        starts[0], so_far = 0, bisect_right(whole, peak_slot(term.during)) - 1 - first
     counted, settled = _counted(term, task), np.full(len(starts), float(term.minimum_kw))
-    if first == 0:
-        settled[0] = max(settled[0], float(term.peak_so_far_kw))
+    if 0 <= so_far < len(settled):
+        settled[so_far] = max(settled[so_far], float(term.peak_so_far_kw))
     if not stop:  # a run with no slots has no period to bill
         settled[0] = 0.0
     if begin < (drawn := len(task.past_load)):

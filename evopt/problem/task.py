@@ -237,6 +237,7 @@ class Outcome:
     carried_cost: float = 0.0  # what past slots cost more under a cost or terms that have since been replaced
     overtaken: bool = False  # by meters or changes, so that the past may break what holds now
     quoted: Floats | None = None  # prices fixed before `served` was known
+    max_kw: Floats | None = None  # by entry, where sessions' limits were changed on the way
     hint: Hint | None = None
     _deferred: dict[str, Callable[[], Any]] = field(default_factory=dict, init=False, repr=False)
 

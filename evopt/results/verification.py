@@ -57,6 +57,7 @@ def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
     task, curve, terms, optimal = result.task, result.curve, result.terms, result.kind in ("Offline", "Re-planned")
     smooth = not terms and not curve.has_kinks
     audit, inspection = new_audit(task, claim.power, result.check_as_applied)
+    audit.max_kw = audit.max_kw if claim.max_kw is None else claim.max_kw.copy()
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
@@ -79,10 +80,18 @@ def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
         audit.skip(f"optimality and prices ({reason})")
     else:
         _check_optimality(audit, inspection, result, claim, audit.duals, smooth)
-    if claim.overtaken:
-        for name in [name for name, size in inspection.residuals.items() if size > tolerance and name not in _ACCOUNTS]:
-            audit.skip(f"{name}, passed by {inspection.residuals.pop(name):.2g} of its size under meters or changes")
-    return Verification(inspection.residuals, tuple(inspection.unchecked), tolerance)
+    excused = passed_bounds(inspection.residuals, tolerance) if claim.overtaken else {}
+    residuals = {name: size for name, size in inspection.residuals.items() if name not in excused}
+    return Verification(residuals, (*inspection.unchecked, *excused.values()), tolerance)
+
+
+def passed_bounds(residuals: Mapping[str, float], tolerance: float) -> dict[str, str]:
+    """By name, a line on each failed check that meters or changes can explain."""
+    return {
+        name: f"{name}, passed by {size:.2g} of its size under meters or changes"
+        for name, size in residuals.items()
+        if size > tolerance and name not in _ACCOUNTS
+    }
 
 
 def _check_concessions(audit: Audit, inspection: Inspection, result: Result, claim: Outcome) -> None:

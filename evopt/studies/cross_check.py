@@ -66,7 +66,7 @@ def cross_check(
         return [(problem, slot, other.name, *_differences(task, part, own, other.plan(task, part))) for other in others]
 
     rows = compare("P", whole, explicit.plan(whole, curve))
-    procedure = Procedure(whole, cost, explicit, None)
+    procedure = Procedure.begin(whole, cost, explicit, None)
     for replan in progress(procedure.replay(whole.fleet), "cross-check", whole.stop):
         if replan is not None:
             rows += compare("P(L_a)", replan.task, replan.outcome)

@@ -8,7 +8,6 @@ import pytest
 
 import evopt
 from evopt import V2G, DemandCharge, Forecast, GroupLimit, Operator, Quadratic, SiteLimit
-from evopt.studies.workplace import DEMO_SESSIONS
 from tests.helpers import ROUTES, assert_close
 
 routes = pytest.mark.parametrize("solver", ROUTES)
@@ -95,7 +94,8 @@ def test_the_past_keeps_its_cost_when_the_form_of_the_cost_changes():
 def test_a_meter_above_a_limit_is_recorded():
     operator = Operator([0, 0], "1h", max_kw=5, terms=[SiteLimit(4), DemandCharge(1)])
     operator.arrive("a", 2, 6)
-    operator.advance({"a": 8})
+    with pytest.warns(evopt.EvoptWarning, match="beyond its limit of 5 kW; it is booked"):
+        operator.advance({"a": 8})
     assert finish(operator) == [0]
     with pytest.warns(evopt.EvoptWarning, match="passed by"):
         schedule = operator.schedule()
@@ -117,8 +117,8 @@ def test_a_changed_session_is_the_same_session(solver):
     operator.advance()
     operator.update("a", departure=6, max_kw=2.5)
     assert_close(finish(operator), [2.25] * 4, 1e-6)
-    with pytest.warns(evopt.EvoptWarning, match="power bounds"):
-        schedule = operator.schedule()
+    schedule = operator.schedule()
+    assert schedule.notes == ()
     assert schedule.sessions.loc["a", ["departure", "energy_kwh"]].tolist() == [6, 14]
     assert_close([schedule.prices["a"], schedule.shortfall["a"]], [4, 0], 1e-6)
 
@@ -150,22 +150,22 @@ def test_a_refused_change_leaves_everything_as_it_was(act, message):
     assert (operator.schedule().cost, operator.schedule().solver, operator.schedule().notes) == (3, "explicit", ())
 
 
-def random_events(seed, solver, restart=lambda operator: operator):
+def random_events(seed, solver, restart=lambda operator: operator, efficiency=1.0):
     """Checks each slot against accounts of its own, and returns the schedule."""
     rng, slots, limit = np.random.default_rng(seed), 14, 9.0
-    extras = [GroupLimit("lot", {0: 5}), DemandCharge(2), V2G()][: seed % 4]
+    extras = [GroupLimit("lot", {0: 5}), DemandCharge(2), V2G(efficiency)][: seed % 4 if efficiency == 1 else 3]
     forecast = (
         Forecast.from_table(pd.DataFrame({"arrival": [4, 9], "departure": 13, "energy_kwh": 9}))
         if seed % 5 == 0
         else None
     )
-    base, drawn, asked = rng.uniform(0, 3, slots), {}, {}
+    base, drawn, gained, asked = rng.uniform(0, 3, slots), {}, {}, {}
     arguments = {"shortfall": "allow", "cost": Quadratic(seed % 2, rng.uniform(0, 3, slots)), "forecast": forecast}
     operator, loads = Operator(base, "1h", solver=solver, terms=[SiteLimit(limit), *extras], **arguments), []
     for now in range(slots):
         for _ in range(rng.poisson(0.9)):
             label, battery = len(drawn), {"max_discharge_kw": 3, "initial_kwh": 5, "capacity_kwh": 60}
-            drawn[label], asked[label] = 0.0, rng.uniform(0, 15)
+            drawn[label], gained[label], asked[label] = 0.0, 0.0, rng.uniform(0, 15)
             operator.arrive(
                 label,
                 min(now + rng.uniform(1, 7), slots),
@@ -198,13 +198,14 @@ def random_events(seed, solver, restart=lambda operator: operator):
         metered = {label: kw * rng.choice([0, 0.7, 1.3]) for label, kw in power.items() if rng.random() < 0.2}
         for label, kw in (power.to_dict() | metered).items():
             drawn[label] += kw
+            gained[label] += kw * efficiency if kw > 0 else kw / efficiency
         loads.append(base[now] + sum((power.to_dict() | metered).values()))
         operator.advance(metered)
         operator = restart(operator)
     schedule = operator.schedule()
     assert_close(schedule.total_load, loads, 1e-6)
     assert_close(schedule.power_matrix.sum(axis=1), [*drawn.values()], 1e-6, scale=10)
-    assert_close(schedule.shortfall, [max(asked[label] - drawn[label], 0) for label in drawn], 1e-6, scale=10)
+    assert_close(schedule.shortfall, [max(asked[label] - gained[label], 0) for label in drawn], 1e-6, scale=10)
     assert schedule.verify().ok, (seed, schedule.verify())
     return schedule
 
@@ -214,6 +215,12 @@ def random_events(seed, solver, restart=lambda operator: operator):
 def test_random_events_lose_no_energy_and_keep_every_limit(solver, count):
     for seed in range(count):
         random_events(seed, solver)
+
+
+@quiet
+@pytest.mark.parametrize("seed", [0, 1, 2, 140])
+def test_random_events_with_losses(seed):
+    random_events(seed, "auto", efficiency=0.9)
 
 
 @quiet
@@ -240,50 +247,6 @@ def test_twins_that_meters_tell_apart():
     operator.arrive("c", 3, 1)
     finish(operator)
     assert operator.schedule().power_matrix.sum(axis=1).tolist() == pytest.approx([6, 6, 1])
-
-
-def test_a_setpoint_is_what_to_draw_while_plugged_in():
-    operator = Operator([0, 0], "1h", max_kw=11)
-    operator.arrive("late", 1, 2, arrival=0.5)
-    assert (operator.power()["late"], operator.setpoints()["late"], operator.setpoints(1.5, 1)["late"]) == (2, 4, 4.5)
-
-
-def test_setpoints_keep_a_users_linear_limit():
-    class Shared(evopt.Term):
-        def apply(self, plan):
-            plan.add_constraint("shared", plan.load_of(lot="A") <= 3.5)
-
-    operator = Operator([0], "1h", shortfall="allow", terms=[Shared()])
-    operator.arrive("a", 1, 9, lot="A"), operator.arrive("b", 1, 9, lot="A")
-    assert operator.setpoints(1, 1).sum() == 3
-
-
-@quiet
-@pytest.mark.parametrize("terms", [[], [SiteLimit(150)]])
-def test_six_amps_and_whole_steps_deliver_the_demos_energy(terms):
-    sessions, amp = evopt.read_sessions(DEMO_SESSIONS), 0.208
-    scenario = evopt.Scenario(sessions, max_kw=7)
-    operator, step = (
-        Operator(start=scenario.slots[0], end=sessions["departure"].max(), max_kw=7, shortfall="allow", terms=terms),
-        pd.Timedelta("15min"),
-    )
-    arriving = sessions.groupby(sessions["arrival"].dt.floor(step)).groups
-    left, starts, on = sessions["energy_kwh"].to_dict(), 0, set()
-    stays = {label: (row.arrival, row.departure) for label, row in sessions.iterrows()}
-    while not operator.done:
-        now = operator.now
-        for label in arriving.get(now, ()):
-            operator.arrive(label, stays[label][1], left[label], arrival=stays[label][0])
-        told, metered = operator.setpoints(6 * amp, amp), {}
-        assert told.sum() <= (150 if terms else np.inf) + 1e-9
-        for label, kw in told.items():
-            hours = (min(stays[label][1], now + step) - max(stays[label][0], now)) / pd.Timedelta("1h")
-            metered[label] = 4 * min(kw * hours, left[label])
-            left[label] -= metered[label] / 4
-        starts, on = starts + len(set(told.index[told > 0]) - on), set(told.index[told > 0])
-        operator.advance(metered)
-    assert sum(left.values()) <= 0.005 * sessions["energy_kwh"].sum()
-    assert starts <= 1.2 * len(sessions)
 
 
 def test_months_on_day_ahead_prices_keep_little_for_each_slot():

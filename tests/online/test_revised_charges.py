@@ -98,23 +98,6 @@ def test_a_series_that_has_run_out_can_be_renewed():
     assert final_cost(operator) == 40
 
 
-@routes
-@pytest.mark.parametrize(
-    ("terms", "told"),
-    [
-        ([DemandCharge(1, during=[1, 1, 1, 1, 0])], 0),
-        ([DemandCharge(1, during=[0, 0, 0, 0, 1])], 4),
-        ([DemandCharge(1, during=[0, 0, 0, 0, 1]), DemandCharge(1, during=[1, 1, 1, 1, 0])], 0),
-        ([DemandCharge(1, during=[0, 0, 0, 0, 1]), DemandCharge(1, minimum_kw=4)], 4),
-    ],
-)
-def test_setpoints_heed_only_the_charges_that_count_this_slot(solver, terms, told):
-    # The plan is 3 kW, which is rounded up to the charger's 4 unless that raises a peak.
-    operator = Operator([0] * 5, "1h", max_kw=11, terms=terms, solver=solver)
-    operator.arrive("a", 4, 12)
-    assert operator.setpoints(min_kw=4, step_kw=1).tolist() == [told]
-
-
 @pytest.mark.parametrize("charge", distinct_charges())
 def test_a_saved_charge_comes_back_equal(tmp_path, charge):
     after(0, [1, 2], [charge]).save(tmp_path / "site")

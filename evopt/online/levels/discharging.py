@@ -1,0 +1,99 @@
+"""Discharges are rounded from the plan in force. The charging between them is then planned on levels."""
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.online.levels.limit_rows import LimitRows
+from evopt.online.levels.problem import TOLERANCE, level_over, level_under
+from evopt.problem.batteries import batteries_of
+from evopt.problem.resolved import Terms
+from evopt.problem.task import Task
+
+_SOLVER_ROUNDING = 1e-6  # kW
+_TRIES = 2  # after so many, a vehicle that is still short discharges only where a limit needs it
+
+
+class Discharging:
+    """`kw` is what each entry discharges while plugged in. Energies are kW·slots."""
+
+    def __init__(
+        self, task: Task, terms: Terms, planned: Floats, limits: LimitRows, min_kw: Floats, step_kw: Floats
+    ) -> None:
+        self._task, self._limits, self._efficiency, self._tries = task, limits, terms.efficiency, 0
+        self._levels = np.column_stack([min_kw, step_kw])[task.layout.session]
+        self._gain = np.where(planned > 0, planned * terms.efficiency, planned / terms.efficiency)
+        self._batteries = batteries_of(task.fleet, terms.v2g is not None)
+        self.kw, self._needed = np.zeros(len(planned)), np.zeros(len(planned), dtype=bool)
+        self._wish, self._relies_on_charging = planned / task.layout.presence, bool((planned < -_SOLVER_ROUNDING).any())
+        if self._relies_on_charging:
+            self._round()
+
+    def _round(self) -> None:
+        """Down, or up where the plan in force would then pass a limit and the vehicle can make up for it."""
+        task, limits, batteries, wish = self._task, self._limits, self._batteries, self._wish
+        matrix, room, planned_room = limits.matrix, limits.room.copy(), limits.room - limits.matrix @ wish
+        absorbed = -matrix.minimum(0) @ np.maximum(wish, 0.0) * self._relies_on_charging
+        for e in np.flatnonzero(wish < -_SOLVER_ROUNDING).tolist():
+            own, v, wanted = slice(matrix.indptr[e], matrix.indptr[e + 1]), task.layout.session[e], -wish[e]
+            rows, weights = matrix.indices[own], matrix.data[own]
+            fits = np.maximum(room[rows] + absorbed[rows], 0.0)[weights < 0] / -weights[weights < 0]
+            most = np.min(fits, initial=batteries.discharge_kw[v] or wanted)
+            stored = -batteries.floor_kwh[v] / task.slot_hours * self._efficiency / task.layout.presence[e]
+            most = min(most, stored) if e == task.pointer[v] else most
+            self._needed[e] = (room[rows][weights > 0] < -TOLERANCE).any()
+            kw = level_under(wanted + _SOLVER_ROUNDING * bool(self._levels[e, 1]), *self._levels[e])
+            passes = (planned_room[rows] - weights * (wanted - kw) < -_SOLVER_ROUNDING)[weights > 0].any()
+            if passes and (self._needed[e] or (wish[e : task.pointer[v + 1]] > _SOLVER_ROUNDING).any()):
+                kw = level_over(wanted, *self._levels[e])
+            self.kw[e] = kw = min(kw, level_under(most, *self._levels[e]))
+            room[rows] += np.where(weights < 0, weights, weights * limits.whole_slot[e] * self._needed[e]) * kw
+            planned_room[rows] -= weights * (wanted - kw)
+
+    def stop_relying_on(self, steady_kw: Floats) -> bool:
+        """If the charging that lasts all this slot cannot absorb its discharges, each must fit with nobody charging."""
+        if not self._relies_on_charging:
+            return False
+        taking, now = -self._limits.matrix.minimum(0), self.kw * (self._task.layout.slot == 0)
+        if (taking @ (now - steady_kw) <= np.maximum(self._limits.room, 0.0) + _SOLVER_ROUNDING).all():
+            return False
+        self._relies_on_charging = False
+        self._round()
+        return True
+
+    def legs(self) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """For each run of entries that do not discharge: its vehicle, start and stop, its need, and what is due.
+
+        A leg ends where the plan in force has the battery after the next discharge, plus that discharge. The last
+        one may go on to all that was asked for, unless terms of the user's own could forbid it.
+        """
+        task, fleet, hours, found = self._task, self._task.fleet, self._task.slot_hours, []
+        asked = (np.fmin(fleet.energy, fleet.room()) - fleet.delivered) / hours
+        given_up = self.kw * task.layout.presence / self._efficiency
+        for v, (first, end) in enumerate(zip(task.pointer[:-1].tolist(), task.pointer[1:].tolist(), strict=True)):
+            edges = [first, *(first + 1 + np.flatnonzero(np.diff(self.kw[first:end] > 0))).tolist(), end]
+            held = 0.0
+            for k, (start, stop) in enumerate(zip(edges, edges[1:], strict=False)):
+                if self.kw[start]:
+                    held -= given_up[start:stop].sum()
+                    continue
+                after = edges[k + 2] if stop < end else end
+                target = self._gain[first:after].sum() + given_up[stop:after].sum()
+                due = max(min(target, self._batteries.ceiling_kwh[v] / hours) - held, 0.0)
+                need = max(asked[v] - held, 0.0) if stop == end and self._limits.complete else due
+                need = due if need < due - _SOLVER_ROUNDING else need * (need > _SOLVER_ROUNDING)
+                found.append((v, start, stop, need / self._efficiency, min(due, need) / self._efficiency))
+                held += due
+        table = np.array(found).reshape(-1, 5).T.copy()
+        vehicle, start_of, stop_of = table[:3].astype(np.int64)
+        return vehicle, start_of, stop_of, table[3], table[4]
+
+    def make_up_for(self, lost: Floats) -> bool:
+        """Take back discharges, earliest first, that a vehicle could not charge again. Returns if any were."""
+        layout, self._tries = self._task.layout, self._tries + 1
+        lost = np.where(lost > _SOLVER_ROUNDING, lost * self._efficiency**2 if self._tries < _TRIES else np.inf, 0.0)
+        entries = np.flatnonzero((self.kw > 0) & ~self._needed & (lost[layout.session] > 0))
+        for e in entries.tolist():
+            v, presence = layout.session[e], layout.presence[e]
+            kw = level_under(self.kw[e] - max(lost[v], 0.0) / presence, *self._levels[e])
+            lost[v], self.kw[e] = lost[v] - (self.kw[e] - kw) * presence, kw
+        return bool(len(entries))

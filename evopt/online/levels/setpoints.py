@@ -1,0 +1,135 @@
+"""From the plan in force to what chargers can be told."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.jit import interruptibly
+from evopt.online.levels.discharging import Discharging
+from evopt.online.levels.limit_rows import LimitRows, limit_rows
+from evopt.online.levels.problem import TOLERANCE, Costs, Entries, Jobs
+from evopt.online.levels.search import best_setpoints
+from evopt.online.procedure import Procedure
+from evopt.problem.costs import Curve, QuadraticCurve
+from evopt.problem.peaks import peaks_of
+from evopt.problem.resolved import Terms
+from evopt.problem.task import Task
+
+_FLATTENING = 1e-6  # of a typical price at the highest load: enough to break a plain bill's ties
+_STRAYING = 100.0  # typical prices for each kW from the plan in force, at a typical power
+_DUE = 1.25  # times as much as other energy counts what the plan in force gives a vehicle
+_PRIORITY, _ALL_PRIORITIES = 1e2, 1e6  # times as much counts the next priority, and at most the highest
+
+
+@dataclass(frozen=True, eq=False)
+class Sent:
+    """The plan behind the setpoints of the slot `start`, by ticket.
+
+    Attributes:
+        kw: Its setpoints in that slot and the later ones.
+        mean_kw: What a vehicle that obeys draws over that slot.
+        lost_kwh: How much less that is than in the plan in force, as far as later slots do not make up for it.
+    """
+
+    start: int
+    kw: dict[int, Floats]
+    mean_kw: dict[int, float]
+    lost_kwh: dict[int, float]
+
+
+def plan_on_levels(procedure: Procedure, min_kw: Floats, step_kw: Floats, last: Sent | None) -> Sent:
+    """For the vehicles present, of which there is at least one. It starts from the `last` plan that was sent."""
+    replan, tickets, terms = procedure.in_force(), procedure.accounts.tickets(), procedure.route.terms
+    expected = np.arange(len(replan.tickets), len(replan.task.fleet))
+    fleet = procedure.present(tickets).join(replan.task.fleet.take(expected))
+    now, stop = procedure.now, int(np.ceil(fleet.departure.max()))
+    whole = Task(procedure.site, fleet, now, stop, True, procedure.accounts.load[:now], True)
+    task, rows = replace(whole, fleet=fleet.take(np.arange(len(tickets)))), replan.tickets.searchsorted(tickets)
+    power = replan.power_from(whole, np.append(rows, expected))
+    limits = limit_rows(whole, procedure.route, power, task.pointer[-1])
+    planned, others = power[: task.pointer[-1]], whole.total_load(np.where(whole.layout.session < len(rows), 0, power))
+
+    costs = _costs(task, procedure.curve.window(now, stop), terms, whole.total_load(power), planned, limits)
+    discharging = Discharging(task, terms, planned, limits, min_kw, step_kw)
+    while True:
+        jobs, vehicle = _jobs(procedure, task, discharging, min_kw, step_kw)
+        load = others - np.bincount(task.layout.slot, discharging.kw * task.layout.presence, len(others))
+        entries, room = _entries(task, planned * (discharging.kw == 0), limits), limits.room_after(discharging.kw)
+        plan = interruptibly(best_setpoints, jobs, entries, costs, load, room, _carried_over(last, task, tickets))
+        lost = np.bincount(vehicle, np.maximum(plan.missing - (jobs.need - jobs.due), 0.0), len(rows)).astype(float)
+        steady = plan.kw * limits.whole_slot
+        steady[jobs.start[(plan.unused > TOLERANCE) & (plan.last == 0)]] = 0.0  # these stop before the slot ends
+        if not (discharging.stop_relying_on(steady) or discharging.make_up_for(lost)):
+            break
+    kw, keys, first = plan.kw - discharging.kw, tickets.tolist(), task.pointer[:-1]
+    mean_kw = (kw * task.layout.presence)[first]
+    lost = np.clip(planned[first] - mean_kw, 0.0, lost)
+    return Sent(
+        now,
+        dict(zip(keys, np.split(kw, first[1:]), strict=True)),
+        dict(zip(keys, mean_kw.tolist(), strict=True)),
+        dict(zip(keys, (lost * terms.efficiency * task.slot_hours).tolist(), strict=True)),
+    )
+
+
+def _carried_over(last: Sent | None, task: Task, tickets: Ints) -> Floats | None:
+    if last is None:
+        return None
+    kw = np.zeros(task.pointer[-1])
+    for own, ticket in zip(np.split(kw, task.pointer[1:-1]), tickets.tolist(), strict=True):
+        ahead = last.kw.get(ticket, own)[task.start - last.start :][: len(own)]
+        own[: len(ahead)] = ahead
+    return kw
+
+
+def _jobs(
+    procedure: Procedure, task: Task, discharging: Discharging, min_kw: Floats, step_kw: Floats
+) -> tuple[Jobs, Ints]:
+    """With the vehicle of each."""
+    vehicle, start, stop, need, due = discharging.legs()
+    accounts = procedure.accounts
+    weight: Any = np.ones(len(vehicle))
+    if (priorities := task.fleet.priorities()) is not None:
+        place = np.unique(priorities, return_inverse=True)[1]
+        weight = min(_PRIORITY, _ALL_PRIORITIES ** (1 / max(place.max(), 1))) ** place[vehicle]
+    # One that the plan in force leaves short has only what others with a better claim did not want.
+    reach = task.per_session(task.power_limits())[vehicle]
+    due_weight = _DUE * np.where(due < np.minimum(need, reach) * (1 - 1e-6), 1.0, weight)
+    past = task.start - task.fleet.arrival.astype(np.int64)
+    was_on = [
+        slots and accounts.entries(ticket)[slots - 1] > 0
+        for ticket, slots in zip(accounts.tickets(), past, strict=True)
+    ]
+    continues = np.array(was_on, dtype=float)[vehicle] * (start == task.pointer[vehicle])
+    levels, extra_weight = (min_kw[vehicle], step_kw[vehicle]), weight / weight.max(initial=1.0)
+    return Jobs(start, stop, *levels, need, due, due_weight, extra_weight, continues), vehicle
+
+
+def _entries(task: Task, planned: Floats, limits: LimitRows) -> Entries:
+    layout, matrix = task.layout, limits.matrix
+    # Setpoints count as if all were plugged in at once. Only what is really drawn can make room for others.
+    weight = matrix.data * np.where(matrix.data > 0, 1.0, layout.presence.repeat(np.diff(matrix.indptr)))
+    by_column = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), weight
+    return Entries(layout.slot, layout.presence, limits.max_kw, np.maximum(planned, 0.0), *by_column)
+
+
+def _costs(task: Task, curve: Curve, terms: Terms, load: Floats, planned: Floats, limits: LimitRows) -> Costs:
+    """A cost that is not quadratic is taken to be so around the planned `load`."""
+    slope, kw, ones = curve.slope(load), float(np.abs(planned).max(initial=0.0)) or 1.0, np.ones(len(load))
+    price = float(np.abs(slope).mean()) or 1.0
+    if isinstance(curve, QuadraticCurve):
+        a, buy = curve.a * ones, curve.b * ones
+        sell = buy if curve.sell is None else curve.sell * ones
+    else:
+        a = np.maximum(curve.slope(load + 0.1 * kw) - slope, 0.0) / (0.2 * kw)
+        buy = sell = slope - 2 * a * load
+    a = a + _FLATTENING * price / max(np.abs(load).max(), kw)
+    charges = [peaks_of(charge, task) for charge in terms.paid_charges]
+    first = np.cumsum([0, *(len(peaks.settled) for peaks in charges)])
+    peak = [np.where(peaks.counted, at + peaks.period, -1) for at, peaks in zip(first, charges, strict=False)]
+    peak_price = np.repeat([peaks.price_per_kw / task.slot_hours for peaks in charges], np.diff(first)).astype(float)
+    settled = np.concatenate([np.zeros(0), *(peaks.settled for peaks in charges)])
+    by_slot, straying = np.array(peak, np.int64).reshape(-1, len(load)), _STRAYING * price / kw * (not limits.complete)
+    return Costs(a, buy, sell, by_slot, peak_price, settled, limits.reserved, price, straying)

@@ -1,0 +1,83 @@
+"""What meters say of the slot that has just been run, and of batteries."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evopt.arrays import Bools, Floats, Ints, as_number
+from evopt.errors import InputError
+from evopt.online.accounts import Cause
+from evopt.online.levels.setpoints import Sent
+from evopt.online.procedure import Procedure
+from evopt.problem.task import Fleet
+
+_OVER_LIMIT = 1.1  # times a vehicle's power limit, which a high voltage may still explain
+STANDBY_KW = 0.05  # what a meter may show when nothing flows
+_AS_TOLD = 1e-6
+
+
+def gain_at(session: Fleet, level_kwh: float) -> float:
+    """What the one session's battery has gained since it arrived, if it now holds `level_kwh`."""
+    label, (initial,), (capacity,) = session.labels[0], session.column("initial_kwh"), session.column("capacity_kwh")
+    if np.isnan(initial):
+        raise InputError(
+            f"session {label}: level_kwh needs the level on arrival, so pass initial_kwh to arrive(); "
+            "without one, change energy_kwh instead"
+        )
+    if (level := as_number(level_kwh, f"level_kwh of session {label}")) > capacity:
+        raise InputError(f"session {label}: level_kwh {level:g} is above its capacity_kwh of {capacity:g}; give kWh")
+    return float(level - initial)
+
+
+def credible(procedure: Procedure, tickets: Ints, metered: Floats) -> tuple[Floats, list[str]]:
+    """The kW to book, and a line for each reading that its vehicle cannot have drawn."""
+    accounts, fleet = procedure.accounts, procedure.accounts.fleet(tickets)
+    discharge_kw = np.fmax(fleet.column("max_discharge_kw"), 0.0)
+    if procedure.route.terms.own and len(accounts.present):  # which may let any vehicle discharge
+        replan = procedure.in_force()
+        rows = replan.task.layout.session[replan.outcome.power < -STANDBY_KW]
+        discharge_kw[np.isin(tickets, replan.tickets[rows[rows < len(replan.tickets)]])] = np.inf
+    booked, limit = np.where(discharge_kw > 0, metered, np.maximum(metered, 0.0)), fleet.max_kw.copy()
+    limit[metered < 0] = discharge_kw[metered < 0]
+    doubts = []
+    for row in np.flatnonzero(np.abs(metered) > _OVER_LIMIT * limit + STANDBY_KW):
+        if booked[row]:
+            doubts.append((row, f"beyond its limit of {limit[row]:g} kW; it is booked, but check the meter's unit"))
+        else:
+            doubts.append((row, "but it cannot discharge, so 0 is booked; check the meter's sign"))
+    for row in np.flatnonzero(fleet.departure <= accounts.now):
+        doubts.append((row, "after its departure, so its stay now ends with this slot"))
+    return booked, [f"the meter of session {fleet.labels[row]} shows {metered[row]:g} kW, {why}" for row, why in doubts]
+
+
+def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | None) -> None:
+    """Move to the next slot. `sent` has the setpoints of this one, if any were asked for."""
+    accounts, now = procedure.accounts, procedure.now
+    fleet, planned, before = accounts.fleet(tickets), np.zeros(len(tickets)), accounts.gained(tickets)
+    present = np.isin(tickets, accounts.present)
+    planned[present] = procedure.power(tickets[present])
+    procedure.advance(now + 1, None if sent is None else sent.lost_kwh)
+    for row in np.flatnonzero(fleet.departure <= now):
+        accounts.amend(tickets[row], replace(fleet.take(np.array([row])), departure=np.array([now + 1.0])))
+    if not (differs := np.abs(metered - planned) > 1e-12 * np.abs(planned)).any():
+        return
+
+    efficiency = procedure.route.terms.efficiency
+    kept = np.where(metered > 0, efficiency, 1 / efficiency) * procedure.site.grid.slot_hours
+    if procedure.route.terms.own:
+        # Losses of a user's own are taken to be the same part of what was drawn as of what was planned.
+        alike = (metered * planned > 0) & (abs(planned) > 1e-3 * abs(metered))
+        np.divide(accounts.gained(tickets) - before, planned, out=kept, where=alike)
+    gained = before + kept * metered
+    accounts.book(tickets[differs], metered[differs], gained[differs])
+    obeyed = np.zeros(len(tickets), dtype=bool) if sent is None else _as_told(sent, tickets, fleet, metered, gained)
+    procedure.disrupt(Cause.LEVELS if obeyed[differs].all() else Cause.METER)
+    last = differs & obeyed & present & (fleet.departure <= now + 1)  # no later plan will find what these lack
+    accounts.account_for_losses(tickets[last], gained[last], Cause.LEVELS)
+
+
+def _as_told(sent: Sent, tickets: Ints, fleet: Fleet, metered: Floats, gained: Floats) -> Bools:
+    """A vehicle that stops because it is full has done as it was told."""
+    told = np.array([sent.mean_kw.get(ticket, 0.0) for ticket in tickets.tolist()])
+    full = gained >= np.fmin(fleet.energy, fleet.room()) * (1 - _AS_TOLD)
+    return np.asarray((np.abs(metered - told) <= _AS_TOLD * np.abs(told)) | (full & (metered < told)))

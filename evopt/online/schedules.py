@@ -1,0 +1,148 @@
+"""An online run as a `Schedule`: what it has drawn, what it plans, and each of its re-plans."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.errors import listing
+from evopt.online.accounts import Accounts, Cause
+from evopt.online.procedure import Procedure, Replan
+from evopt.online.revisions import limits_so_far
+from evopt.online.setting import as_terms
+from evopt.problem.costs import QuadraticCurve
+from evopt.problem.resolved import Terms, is_limit
+from evopt.problem.task import Outcome, Task
+from evopt.results.schedule import Schedule
+from evopt.results.verification import passed_bounds
+from evopt.routes import Route
+
+_EVENTS = {
+    Cause.METER: "a meter reading",
+    Cause.LEVELS: "the chargers' levels (min_kw and step_kw)",
+    Cause.DEPARTURE: "an early departure",
+    Cause.SESSION: "a changed session",
+    Cause.REVISION: "a revision",
+}
+
+
+def run_outcome(procedure: Procedure, task: Task, ticket_of_row: Ints, route: Route) -> Outcome:
+    """What has been drawn, laid out for `task`, and costed with the terms of `route`."""
+    accounts = procedure.accounts
+    power, load = accounts.drawn(task, ticket_of_row), accounts.load.copy()
+    served, low, high = procedure.quotes()[:, ticket_of_row]
+    cost = task.slot_hours * procedure.setting.billed.window(0, task.stop).total(load)
+    cost += route.term_cost(task, power, accounts.gained(ticket_of_row) - _measured(accounts)[ticket_of_row])
+    outcome = Outcome(accounts.solver, power, load, served, low, high, accounts.slot_prices.copy(), cost)
+    outcome.limit_prices = {name: prices.copy() for name, prices in accounts.limit_prices.items()}
+    outcome.notes, outcome.caveats = tuple(accounts.notes), tuple(route.troubles(task, power, accounts.now))
+    outcome.error = accounts.error
+    return outcome
+
+
+def schedule_so_far(procedure: Procedure) -> Schedule:
+    """Of a run with events. Each past slot is held to the prices and the limits that it had."""
+    accounts, route, size = procedure.accounts, procedure.route, procedure.site.grid.size
+    if accounts.revised_at:
+        route = replace(route, terms=Terms([*as_terms(limits_so_far(procedure, size)), *route.terms.without(is_limit)]))
+    # What a battery was found to hold beyond its meter did not have to be delivered.
+    fleet, measured, tickets = accounts.sessions(), _measured(accounts), np.arange(accounts.enrolled)
+    fleet, gained = replace(fleet, energy=fleet.energy - measured), accounts.gained(tickets) - measured
+    gained = np.where(np.abs(gained - fleet.energy) <= 1e-11 * fleet.energy, fleet.energy, gained)
+    off_plan = np.isin(tickets, [*accounts.off_plan, *accounts.present])
+    task = Task(procedure.site, replace(fleet, need=np.where(off_plan, gained, fleet.need)), 0, size, True)
+
+    outcome, curve = run_outcome(procedure, task, tickets, route), procedure.setting.billed.window(0, size)
+    outcome.quoted, outcome.served = outcome.prices(), np.where(off_plan, gained, outcome.served)
+    outcome.cost, outcome.carried_cost = outcome.cost + accounts.carried_cost, accounts.carried_cost
+    outcome.max_kw = _former_max_kw(accounts, task)
+    outcome.notes += (*_losses(accounts, task), *_stand_in(procedure, task))
+    if accounts.overtaken:
+        checked = route.as_it_is(task, outcome, curve, "Online").verify()
+        outcome.notes += tuple(passed_bounds(checked.residuals, checked.tolerance).values())
+        outcome.overtaken = True
+    elif accounts.now >= size:
+        outcome.notes += tuple(route.broken_constraints(task, outcome.power))
+    return route.schedule(task, outcome, curve, "Online")
+
+
+def _measured(accounts: Accounts) -> Floats:
+    measured = np.zeros(accounts.enrolled)
+    measured[list(accounts.measured)] = list(accounts.measured.values())
+    return measured
+
+
+def _former_max_kw(accounts: Accounts, task: Task) -> Floats | None:
+    if not accounts.former_max_kw:
+        return None
+    kw = task.fleet.max_kw[task.layout.session]
+    for ticket, until, former in reversed(accounts.former_max_kw):
+        kw[task.pointer[ticket] :][: until - task.first[ticket]] = former
+    return kw * task.layout.presence
+
+
+def _losses(accounts: Accounts, task: Task) -> list[str]:
+    notes = []
+    for causes, lost in accounts.losses().items():
+        if causes is Cause.LEVELS:
+            whose = f"session{'s' * (len(lost) > 1)} {listing(task.fleet.labels[list(lost)])}"
+            notes.append(f"{_EVENTS[causes]} cost {sum(lost.values()):.6g} kWh that had been promised to {whose}")
+        else:
+            notes.append(f"{' or '.join(_EVENTS[cause] for cause in causes)} took away energy that had been promised")
+    return notes
+
+
+def _stand_in(procedure: Procedure, task: Task) -> list[str]:
+    curve = procedure.setting.billed.window(task.start, task.stop)
+    if not isinstance(curve, QuadraticCurve) or curve.sell is None:
+        return []
+    if not (slots := (curve.sell > curve.b) & ((task.base < 0) | (procedure.route.terms.v2g is not None))).any():
+        return []
+    return [
+        f"export is paid more than import costs in slots {listing(task.slots[slots], 3)}, which is not convex; "
+        "plans count export there at the import price, and the cost is at the true prices"
+    ]
+
+
+def plan_ahead(procedure: Procedure) -> Schedule:
+    """From now to the last slot, for the vehicles present. Its prices are those of when the plan was made."""
+    accounts, route, now, size = procedure.accounts, procedure.route, procedure.now, procedure.site.grid.size
+    fleet = procedure.present(tickets := accounts.tickets())
+    task = Task(procedure.site, fleet, now, size, True, accounts.load[:now], True)
+    outcome = replace(Outcome.empty(route.name), slot_prices=accounts.slot_prices[now:].copy())
+    outcome.limit_prices = {name: np.zeros(size - now) for name in accounts.limit_prices}
+    if len(tickets):
+        replan = procedure.in_force()
+        made, rows, elapsed = replan.outcome, replan.tickets.searchsorted(tickets), now - replan.task.start
+        outcome.solver, outcome.power = made.solver, replan.power_from(task, rows)
+        outcome.low, outcome.high, outcome.quoted = made.low[rows], made.high[rows], made.prices()[rows]
+        outcome.served = fleet.need if elapsed else made.served[rows]
+        need = np.maximum(fleet.energy - fleet.delivered, outcome.served) if route.terms else outcome.served
+        task = replace(task, fleet=replace(fleet, need=need))
+        covered = min(replan.task.stop, size) - now
+        outcome.slot_prices[:covered] = made.slot_prices[elapsed:][:covered]
+        for name, prices in (made.limit_prices or {}).items():
+            outcome.limit_prices[name][:covered] = prices[elapsed:][:covered]
+    curve, outcome.load = procedure.setting.billed.window(now, size), task.total_load(outcome.power)
+    outcome.cost, outcome.notes = task.slot_hours * curve.total(outcome.load), tuple(_stand_in(procedure, task))
+    outcome.cost += route.term_cost(task, outcome.power, outcome.served) if size > now else 0.0
+    return route.schedule(task, outcome, curve, "Planned")
+
+
+def replan_schedule(procedure: Procedure, replan: Replan) -> Schedule:
+    """A re-plan with the idle slots after it added, as the paper's P(L_a) counts cost to the last slot."""
+    own, outcome, curve = replan.task, replan.outcome, procedure.curve
+    task = replace(own, stop=max(own.stop, procedure.site.grid.size))
+    if procedure.route.terms or task.stop == own.stop:
+        task = own  # terms and their duals speak of the planned slots only
+    else:
+        idle, base = curve.window(own.stop, task.stop), procedure.site.base[own.stop : task.stop]
+        slope = idle.slope(base)
+        outcome = replace(
+            outcome,
+            load=np.append(outcome.load, base),
+            slot_prices=np.append(outcome.slot_prices, slope),
+            cost=outcome.cost + task.slot_hours * idle.total(base),
+            duals=outcome.duals and outcome.duals | {"load": np.append(outcome.duals["load"], slope)},
+        )
+    return procedure.route.schedule(task, outcome, curve.window(task.start, task.stop), "Re-planned")
