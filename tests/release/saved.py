@@ -1,4 +1,6 @@
-"""The objects that the files *_format_1.npz and *_format_2.npz hold."""
+"""The objects that the files *_format_N.npz hold."""
+
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -54,3 +56,22 @@ def billed_operator():
     live.advance({"a": 7}), live.advance({"a": 2})
     live.revise(terms=[evopt.DemandCharge(2, "day", during=[1, 1, 0, 0], minimum_kw=2), charges()[1]])
     return live
+
+
+def metered_operator():
+    start, prices = START + 21 * HOUR, pd.date_range(START, periods=99, freq=pd.DateOffset(hours=1))
+    cost = evopt.Quadratic(0, pd.Series(np.arange(99) % 4 / 10, prices), 0.05)
+    site = {"start": start, "end": start + 9 * HOUR, "max_kw": 11, "shortfall": "allow", "cost": cost}
+    live = evopt.Operator(1.0, "1h", **site, terms=[evopt.SiteLimit(14), evopt.DemandCharge(2, "day")])
+    live.arrive(UUID(int=1), start + 9 * HOUR, 99, initial_kwh=5)
+    live.arrive("b", start + 7 * HOUR, 20), live.arrive("c", start + 9 * HOUR, 5)
+    for _ in range(4):
+        live.advance(live.setpoints(4.14, 0.69))
+    live.revise(terms=[evopt.SiteLimit(16), evopt.DemandCharge(2, "day", 15)])
+    live.update(UUID(int=1), max_kw=9, level_kwh=40)
+    live.depart("c")
+    return live
+
+
+def metered_schedule():
+    return metered_operator().schedule()

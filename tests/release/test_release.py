@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from uuid import UUID
 
 import pytest
 
@@ -47,7 +48,7 @@ def test_saved_rows_are_reused(tmp_path, number):
     assert set(rows["seconds"]) <= {json.loads(line)["row"]["seconds"] for line in before.splitlines()}
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_a_saved_scenario_opens(number):
     loaded, built = evopt.load(HERE / f"scenario_format_{number}.npz"), saved.scenario()
     assert loaded.sessions.to_dict() == built.sessions.to_dict()
@@ -69,3 +70,33 @@ def test_a_saved_operator_goes_on(number, build):
         assert loaded.power().to_dict() == pytest.approx(built.power().to_dict(), abs=1e-6)
         loaded.advance(), built.advance()
     assert loaded.schedule().cost == pytest.approx(built.schedule().cost)
+
+
+@pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
+def test_the_accounts_of_a_metered_run_open_whole():
+    """The figures are those that the files showed when they were written, as a later search may choose otherwise."""
+    operator, schedule = (evopt.load(HERE / f"{kind}_format_3.npz") for kind in ("operator", "schedule"))
+    assert schedule.verify().ok
+    assert operator.schedule().total_load.equals(schedule.total_load)
+    assert [operator.schedule().cost, schedule.cost] == pytest.approx([64.557] * 2)
+    assert operator.schedule().shortfall.to_dict() == pytest.approx(schedule.shortfall.to_dict())
+    operator.advance(operator.setpoints(4.14, 0.69).to_dict() | {"c": 1.0})
+    while not operator.done:
+        assert operator.setpoints(4.14, 0.69)[UUID(int=1)] <= 9
+        operator.advance()
+    assert operator.schedule().verify().ok
+
+
+def test_a_former_file_whose_prices_had_a_date_offset_opens():
+    operator = evopt.load(HERE / "operator_offset_format_2.npz")
+    operator.revise(base_load=1.0)
+    assert operator.plan().cost == 1 + 2 + 3 + 4
+
+
+def test_a_former_operator_keeps_its_past_limits_and_its_losses():
+    operator = evopt.load(HERE / "operator_revised_format_2.npz")
+    while not operator.done:
+        operator.advance()
+    with pytest.warns(evopt.EvoptWarning, match="a revision took away"):
+        schedule = operator.schedule()
+    assert (schedule.total_load.tolist(), schedule.verify().residuals["import limit"]) == ([9, 3, 3, 3], 0)
