@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.optimize import linprog
 
 from evopt.arrays import Floats
 from evopt.problem.terms import Term
@@ -24,8 +25,8 @@ class Phases(Term):
         )
         self.phasors = matrix * np.exp(1j * np.deg2rad(np.asarray(network.phases, dtype=float)))
         chords = [chord for row, limit in zip(self.phasors, self.limits, strict=True) for chord in _chords(row, limit)]
-        self._per_kw = np.array([weights for weights, _ in chords]).reshape(-1, len(self.stations)) / self.kw_per_amp
-        self._amps = np.array([amps for _, amps in chords])
+        per_kw = np.array([weights for weights, _ in chords]).reshape(-1, len(self.stations)) / self.kw_per_amp
+        self._per_kw, self._amps = _without_implied(per_kw, np.array([amps for _, amps in chords]))
 
     def excess(self, amps: Floats) -> Floats:
         return np.asarray(np.abs(self.phasors @ amps) - self.limits)
@@ -41,6 +42,16 @@ class Phases(Term):
         if len(binding := np.flatnonzero(reach > amps)):
             unit = self.kw_per_amp.mean()
             plan.add_constraint("phases", (unit * matrix[binding]) @ plan.power <= unit * amps[binding])
+
+
+def _without_implied(rows: Floats, limits: Floats) -> tuple[Floats, Floats]:
+    """Most chords can never bind, such as those of a transformer's other side, and each slows every plan."""
+    kept = np.ones(len(limits), dtype=bool)
+    for row, limit in enumerate(limits):
+        kept[row] = False
+        highest = linprog(-rows[row], rows[kept], limits[kept])
+        kept[row] = not highest.success or -highest.fun > limit * (1 + 1e-12)
+    return rows[kept], limits[kept]
 
 
 def _chords(row: Any, limit: float) -> list[tuple[Floats, float]]:

@@ -36,6 +36,12 @@ class Pilots:
             return float(np.clip(amps, self.least[station], self.most[station]))
         return float(self._levels[station][self._levels[station] <= amps + _DUST].max(initial=0.0))
 
+    def over(self, station: int, amps: float) -> float:
+        """The least pilot that gives so many amps, or else the highest."""
+        if self._continuous[station]:
+            return float(np.clip(amps, self.least[station], self.most[station]))
+        return float(self._levels[station][self._levels[station] >= amps - _DUST].min(initial=self.most[station]))
+
     def _above(self, station: int, amps: float) -> float:
         if self._continuous[station]:
             return float(np.clip(amps + _FINEST, self.least[station], self.most[station]))

@@ -9,11 +9,13 @@ import pandas as pd
 
 from evopt.acnsim.phases import Phases
 from evopt.acnsim.pilots import Pilots
+from evopt.acnsim.uptake import Uptake
 from evopt.arrays import Floats
 from evopt.online.forecast import Forecast
 from evopt.online.operator import Operator
 from evopt.problem.costs import Cost, Quadratic
 from evopt.problem.resolved import checked_terms
+from evopt.problem.slots import Grid
 from evopt.problem.terms import Term
 
 try:
@@ -22,16 +24,18 @@ except ImportError as error:
     raise ImportError(f"evopt.acnsim needs acnportal ({error}); install evopt's `acnsim` extra") from error
 
 _GRACE = pd.Timedelta(hours=1)  # how much longer a vehicle that outstays its estimate is expected to stay
-_PROBE = 1.0  # amps above what a tapering battery last drew
+_MARGIN = 1.5  # times as long as it should take is what a charge is allowed, for tapering and noise
+_SOONER = 1e-5  # of the mean price, for each hour: among equal prices, sooner is safer
 
 
 @dataclass
 class _Vehicle:
     station: int
-    departure: int  # in periods
+    departure: int  # in periods, as estimated
     delivered_kwh: float
     left_kwh: float
-    most_amps: float
+    uptake: Uptake
+    told: tuple[int, float]  # the departure and the amps that the operator plans with
     pilot: float = 0.0
 
 
@@ -52,6 +56,7 @@ class Scheduler(BaseAlgorithm):  # type: ignore[misc]
         super().__init__()
         self.max_recompute = 1
         self._cost, self._terms, self._forecast, self._solver = cost, checked_terms(terms), forecast, solver
+        self._is_greedy = cost is None and not self._terms
 
     def register_interface(self, interface: Any) -> None:
         super().register_interface(interface)
@@ -65,11 +70,12 @@ class Scheduler(BaseAlgorithm):  # type: ignore[misc]
             operator.depart(label)
             del self._vehicles[label]
         for label, vehicle in self._vehicles.items():
-            most_kw = vehicle.most_amps * self._phases.kw_per_amp[vehicle.station]
-            operator.update(label, energy_kwh=sessions[label].requested_energy, max_kw=most_kw)
+            self._tell(operator, label, self._to_plan_with(vehicle, now))
         for label, session in sessions.items():
             if label not in self._vehicles:
                 self._admit(operator, now, session)
+        if self._vehicles:
+            self._favour_sooner(operator)
         amps = self._pilot_signals(operator, now)
         for vehicle in self._vehicles.values():
             vehicle.pilot = amps[vehicle.station]
@@ -103,6 +109,14 @@ class Scheduler(BaseAlgorithm):  # type: ignore[misc]
             cost = Quadratic(0, pd.Series(1 + np.arange(len(slots)) * self._hours, slots))  # sooner is cheaper
         operator.revise(cost=cost, end=self._time(self._end))
 
+    def _favour_sooner(self, operator: Operator) -> None:
+        """The current period keeps its true price, and so does the bill. A forecast has its own reasons to be early."""
+        if isinstance(cost := self._cost, Quadratic) and not cost.a and self._forecast is None:
+            grid = Grid(self._end - self._now, self._hours, operator.now)
+            prices = grid.per_slot(cost.b, "the tariff b")
+            tilt = _SOONER * (np.abs(prices).mean() or 1.0) * self._hours * np.arange(grid.size)
+            operator.revise(cost=Quadratic(0, pd.Series(prices + tilt, grid.labels()), cost.sell))
+
     def _catch_up(self, operator: Operator, now: int, sessions: dict[str, Any]) -> None:
         """Book the last period. A vehicle that has gone is taken to have followed its pilot until it was full."""
         metered = {}
@@ -110,13 +124,13 @@ class Scheduler(BaseAlgorithm):  # type: ignore[misc]
             kwh_per_amp = self._phases.kw_per_amp[vehicle.station] * self._hours
             drawn = min(vehicle.pilot * kwh_per_amp, vehicle.left_kwh)
             if (session := sessions.get(label)) is not None:
-                drawn = session.energy_delivered - vehicle.delivered_kwh
-                vehicle.delivered_kwh, vehicle.left_kwh = session.energy_delivered, session.remaining_demand
-                self._learn_limit(vehicle, drawn / kwh_per_amp)
+                drawn = max(session.energy_delivered - vehicle.delivered_kwh, 0.0)  # noise can run a meter backwards
+                vehicle.delivered_kwh, vehicle.left_kwh = vehicle.delivered_kwh + drawn, session.remaining_demand
+                vehicle.uptake.observe(vehicle.pilot, drawn / kwh_per_amp)
                 if vehicle.departure <= now:
                     vehicle.departure = now + max(_GRACE // self._step, 1)
-                    self._reach(operator, vehicle.departure)
-                    operator.update(label, departure=self._time(vehicle.departure))
+                if vehicle.told[0] <= now:  # or the operator would let it go
+                    self._tell(operator, label, (vehicle.departure, vehicle.told[1]))
             metered[label] = drawn / self._hours
         self._reach(operator, now)
         for _ in range(now - self._now):
@@ -124,38 +138,51 @@ class Scheduler(BaseAlgorithm):  # type: ignore[misc]
             metered = dict.fromkeys(metered, 0.0)
         self._now = now
 
-    def _learn_limit(self, vehicle: _Vehicle, amps: float) -> None:
-        if amps < vehicle.pilot - _PROBE / 2:
-            vehicle.most_amps = amps + _PROBE
-        elif amps >= vehicle.most_amps - _PROBE:
-            vehicle.most_amps += 2 * _PROBE
-        vehicle.most_amps = min(vehicle.most_amps, self._pilots.most[vehicle.station])
+    def _tell(self, operator: Operator, label: str, told: tuple[int, float]) -> None:
+        if told != (vehicle := self._vehicles[label]).told:
+            vehicle.told, max_kw = told, told[1] * self._phases.kw_per_amp[vehicle.station]
+            self._reach(operator, told[0])
+            operator.update(label, departure=self._time(told[0]), max_kw=max_kw)
+
+    def _to_plan_with(self, vehicle: _Vehicle, now: int) -> tuple[int, float]:
+        """A plan that waits for cheap hours is given an earlier departure, as a vehicle takes less than its pilot."""
+        uptake, station = vehicle.uptake, vehicle.station
+        amps = self._pilots.over(station, uptake.worth_offering)
+        if self._is_greedy:
+            return vehicle.departure, amps
+        amp_periods = vehicle.left_kwh / self._hours / self._phases.kw_per_amp[station]
+        planned, real = amp_periods / amps, _MARGIN * amp_periods / np.clip(uptake.amps, 0.1 * amps, amps)
+        departure = max(vehicle.departure - round(real - planned), now + int(np.ceil(planned)), now + 2)
+        return min(departure, vehicle.departure), amps * (not uptake.rest)
 
     def _admit(self, operator: Operator, now: int, session: Any) -> None:
-        station, departure = (
-            self._phases.stations.get_loc(session.station_id),
-            max(session.estimated_departure, now + 1),
-        )
+        station, left = self._phases.stations.get_loc(session.station_id), session.remaining_demand
+        uptake = Uptake(self._pilots.most[station], self._pilots.least[station], max(_GRACE // self._step, 1))
         vehicle = _Vehicle(
-            station, departure, session.energy_delivered, session.remaining_demand, self._pilots.most[station]
+            station, max(session.estimated_departure, now + 1), session.energy_delivered, left, uptake, (0, 0)
         )
-        self._reach(operator, departure)
-        columns = {"max_kw": vehicle.most_amps * self._phases.kw_per_amp[station], "station_id": session.station_id}
-        operator.arrive(session.session_id, self._time(departure), session.remaining_demand, **columns)
+        departure, amps = vehicle.told = self._to_plan_with(vehicle, now)
+        self._reach(operator, vehicle.departure)
+        columns = {"max_kw": amps * self._phases.kw_per_amp[station], "station_id": session.station_id}
+        operator.arrive(session.session_id, self._time(departure), left, **columns)
         self._vehicles[session.session_id] = vehicle
 
     def _pilot_signals(self, operator: Operator, now: int) -> Floats:
         pilots, kw_per_amp = self._pilots, self._phases.kw_per_amp
-        wanted, useful, laxity = np.zeros((3, len(kw_per_amp)))
-        if not (stations := [vehicle.station for vehicle in self._vehicles.values()]):
+        wanted, useful, laxity, awake = np.zeros((4, len(kw_per_amp)))
+        if not (stations := {label: vehicle.station for label, vehicle in self._vehicles.items()}):
             return np.asarray(wanted)
-        greedy = self._cost is None and not self._terms
-        sizes = (float((amps * kw_per_amp)[stations].min()) for amps in (pilots.least, pilots.step))
-        planned = operator.power() if greedy else operator.setpoints(*sizes)
+        levels = (
+            {label: amps[s] * kw_per_amp[s] for label, s in stations.items()} for amps in (pilots.least, pilots.step)
+        )
+        planned = operator.power() if self._is_greedy else operator.setpoints(*levels)
         for label, vehicle in self._vehicles.items():
             station, finishing = vehicle.station, vehicle.left_kwh / self._hours / kw_per_amp[vehicle.station]
-            wanted[station], useful[station] = planned[label] / kw_per_amp[station], min(finishing, vehicle.most_amps)
-            laxity[station] = vehicle.departure - now - finishing / vehicle.most_amps
-        by_laxity = sorted(stations, key=laxity.__getitem__)
-        amps = pilots.feasible(wanted, by_laxity)
-        return pilots.filled(amps, useful, by_laxity) if greedy else amps
+            wanted[station], awake[station] = planned[label] / kw_per_amp[station], not vehicle.uptake.rest
+            useful[station] = min(finishing, vehicle.uptake.worth_offering)
+            laxity[station] = vehicle.departure - now - finishing / vehicle.uptake.worth_offering
+        by_laxity = sorted(stations.values(), key=laxity.__getitem__)
+        amps = pilots.feasible(wanted * awake, by_laxity)
+        if not self._is_greedy:
+            return amps
+        return pilots.filled(pilots.filled(amps, useful * awake, by_laxity), useful, by_laxity)
