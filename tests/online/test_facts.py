@@ -58,6 +58,29 @@ def test_promises_are_floors_and_the_rest_is_shared_by_the_usual_rule(solver, li
     assert_close(operator.power(), drawn, 1e-5)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_freed_room_is_shared_as_in_plain_cvxpy(seed):
+    rng, count = np.random.default_rng(seed), 5
+    arrival, departure = np.sort(rng.integers(0, 3, count)), rng.integers(4, 9, count)
+    need, max_kw, limit = rng.uniform(2, 30, count), rng.uniform(3, 9, count), rng.uniform(0, 9, 8)
+    operator = limited(8, limit)
+    for now in range(3):
+        for label in np.flatnonzero(arrival == now).tolist():
+            operator.arrive(label, departure[label], need[label], max_kw=max_kw[label])
+        operator.advance()
+    floor, drawn = (each.power_matrix.sum(axis=1) for each in (operator.plan(), operator.schedule()))
+    operator.revise(terms=[SiteLimit(higher := limit[3:] + rng.uniform(0, 6, 5) * (rng.random(5) < 0.6))])
+
+    power, asked = cp.Variable((count, 5), nonneg=True), np.minimum(need - drawn, max_kw * (departure - 3))
+    served, present = cp.sum(power, axis=1), np.arange(3, 8) < departure[:, None]
+    rules = [power <= max_kw[:, None] * present, cp.sum(power, axis=0) <= higher, served <= asked + 1e-9]
+    rules += [served >= floor - 1e-9]
+    rules += [cp.sum(served) >= cp.Problem(cp.Maximize(cp.sum(served)), rules).solve("HIGHS") - 1e-8]
+    unfairness = cp.sum(cp.multiply((asked - served) ** 2, 1 / np.maximum(asked, 1e-3)))
+    cp.Problem(cp.Minimize(unfairness), rules).solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    assert_close(operator.plan().power_matrix.sum(axis=1), served.value, 1e-6, scale=10)
+
+
 @routes
 def test_asking_for_more_does_not_risk_the_promise(solver):
     operator = Operator([0] * 2, "1h", shortfall="allow", terms=[SiteLimit([0, 10])], solver=solver)
