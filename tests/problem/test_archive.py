@@ -149,13 +149,15 @@ ATOMS = st.one_of(
 LABELS = ATOMS | st.tuples(ATOMS, ATOMS) | st.frozensets(st.integers(), max_size=2)
 
 
+def values(cells):
+    """pandas may show None as NaN, which equals nothing."""
+    return [None if pd.isna(cell) is True else cell for cell in cells]
+
+
 def shown(schedule):
     """With times on their own clocks. A zone of dateutil comes back as the same one of zoneinfo."""
-    return (
-        [*map(str, schedule.prices.index), *schedule.prices],
-        schedule.total_load.tolist(),
-        [*map(str, schedule.total_load.index)],
-    )
+    by_session = values(schedule.prices.index), values(schedule.sessions["note"]), schedule.prices.tolist()
+    return *by_session, schedule.total_load.tolist(), [*map(str, schedule.total_load.index)]
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -177,7 +179,6 @@ def test_whatever_an_operator_accepts_comes_back(sessions, zone, step):
         warnings.simplefilter("error")
         loaded, schedule = again(operator, Path(folder)), again(operator.schedule(), Path(folder))
     assert shown(schedule) == shown(operator.schedule())
-    assert schedule.sessions["note"].tolist() == operator.schedule().sessions["note"].tolist()
     for each in (operator, loaded):
         each.revise(end=site["end"] + pd.Timedelta("9h"))
         each.update(sessions[-1][0], departure=site["end"] + pd.Timedelta("9h"))
