@@ -18,7 +18,7 @@ def asked_and_owed(fleet: Fleet, owed: Floats, hours: Floats, terms: Terms) -> t
     """The kWh that each has still to gain of its need and of its promise, as far as the `hours` left allow."""
     batteries = batteries_of(fleet, terms.v2g is not None)
     lowest = np.maximum(-batteries.discharge_kw * hours / terms.efficiency, batteries.floor_kwh)
-    highest, asked = fleet.max_kw * hours * terms.efficiency, np.fmin(fleet.energy, fleet.room())
+    highest, asked = fleet.max_kw * hours * terms.efficiency, fleet.asked()
     owed = np.where(fleet.rank == NEW, asked, owed)
     return np.clip(asked - fleet.delivered, lowest, highest), np.clip(owed - fleet.delivered, lowest, highest)
 

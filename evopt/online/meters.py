@@ -79,5 +79,5 @@ def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | N
 def _as_told(sent: Sent, tickets: Ints, fleet: Fleet, metered: Floats, gained: Floats) -> Bools:
     """A vehicle that stops because it is full has done as it was told."""
     told = np.array([sent.mean_kw.get(ticket, 0.0) for ticket in tickets.tolist()])
-    full = gained >= np.fmin(fleet.energy, fleet.room()) * (1 - _AS_TOLD)
+    full = gained >= fleet.asked() * (1 - _AS_TOLD)
     return np.asarray((np.abs(metered - told) <= _AS_TOLD * np.abs(told)) | (full & (metered < told)))

@@ -23,10 +23,10 @@ from evopt.online.procedure import Procedure
 from evopt.online.revised_charges import charges_from_now
 from evopt.online.saved import SavedOperator
 from evopt.online.schedules import plan_ahead, schedule_so_far
-from evopt.online.setting import Setting, limits_from_now
+from evopt.online.setting import limits_from_now
 from evopt.problem import validation
 from evopt.problem.archive import write_archive
-from evopt.problem.costs import Cost
+from evopt.problem.costs import Cost, curve_on
 from evopt.problem.resolved import checked_terms
 from evopt.problem.scenario import Scenario, describe_slots, task_of
 from evopt.problem.slots import Profile, slot_length
@@ -89,7 +89,7 @@ class Operator(Summarised):
         forecast: Forecast | None,
         options: dict[str, Any],
     ) -> None:
-        route = routes.choose(Setting.of(site, cost, site.grid.size, as_billed=True).convex(), terms, solver, options)
+        route = routes.choose(curve_on(cost, site.grid), terms, solver, options)
         times, needs = np.empty(0), {"energy_kwh": np.empty(0)}
         nobody = validation.build_fleet(site.grid, pd.Index([]), times, times, needs, None, allow)
         task = Task(site, nobody, 0, site.grid.size, allow)
@@ -267,8 +267,16 @@ class Operator(Summarised):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this operator for `evopt.load`, after which it goes on identically. Code of your own is not saved."""
-        own = self._max_kw, self._solver, self._options, self._labels, self._sent, self._last_sent
-        write_archive(path, "operator", {"operator": SavedOperator.of(self._procedure, *own)})
+        saved = SavedOperator.of(
+            self._procedure,
+            max_kw=self._max_kw,
+            solver=self._solver,
+            options=self._options,
+            labels=self._labels,
+            sent=self._sent,
+            last_sent=self._last_sent,
+        )
+        write_archive(path, "operator", {"operator": saved})
 
     def __setstate__(self, state: "dict[str, Any] | SavedOperator") -> None:
         """From `vars`, as a copy is, or from what `save` wrote."""

@@ -52,14 +52,13 @@ class SavedOperator:
     plan: SavedPlan | None
 
     @classmethod
-    def of(cls, procedure: Procedure, *operators_own: Any) -> "SavedOperator":
-        """`operators_own` are the first six fields."""
+    def of(cls, procedure: Procedure, **operators_own: Any) -> "SavedOperator":
         accounts, plan = procedure.accounts, None
         if (replan := procedure.replan) is not None:
             task, outcome = replan.task, replan.outcome
             plan = SavedPlan(task.fleet, task.start, task.stop, task.disrupted, outcome, replan.tickets, outcome.hint)
-        return cls(  # type: ignore[misc]
-            *operators_own,
+        return cls(
+            **operators_own,
             allow_shortfall=procedure.allow_shortfall,
             setting=procedure.setting,
             terms=procedure.route.terms,

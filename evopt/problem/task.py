@@ -89,6 +89,10 @@ class Fleet:
         """What each battery could take on arrival; NaN where that is not known."""
         return np.asarray(self.column("capacity_kwh") - self.column("initial_kwh"))
 
+    def asked(self) -> Floats:
+        """The whole need, as far as the battery has room for it."""
+        return np.asarray(np.fmin(self.energy, self.room()))
+
     def capped(self, high: Floats) -> Floats:
         """`high`, made infinite where the need fills the battery and so no further kWh can be had."""
         if "capacity_kwh" not in self.columns:

@@ -67,7 +67,7 @@ class Discharging:
         one may go on to all that was asked for, unless terms of the user's own could forbid it.
         """
         task, fleet, hours, found = self._task, self._task.fleet, self._task.slot_hours, []
-        asked = (np.fmin(fleet.energy, fleet.room()) - fleet.delivered) / hours
+        asked = (fleet.asked() - fleet.delivered) / hours
         given_up = self.kw * task.layout.presence / self._efficiency
         for v, (first, end) in enumerate(zip(task.pointer[:-1].tolist(), task.pointer[1:].tolist(), strict=True)):
             edges = [first, *(first + 1 + np.flatnonzero(np.diff(self.kw[first:end] > 0))).tolist(), end]

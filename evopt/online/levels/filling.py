@@ -97,7 +97,7 @@ def fill(
             return int(work)
         kw = _next_rise(jobs, entries, costs, plan, j, best, stride, left, last)[0]
         reach = 0 if plan.kw[best] else 1  # a start changes what its neighbours' starts cost
-        left, last = left - (kw - plan.kw[best]) * entries.presence[best], max(last, best) if kw else last
+        left, last = left - (kw - plan.kw[best]) * entries.presence[best], max(last, best)
         set_kw(entries, plan, best, kw)
         stale_from, stale_to, slot = best - reach, best + reach + 1, entries.slot[best]
         for charge in range(len(costs.peak)):

@@ -42,13 +42,14 @@ def limit_rows(task: Task, route: Route, planned: Floats, real: int) -> LimitRow
     """The first `real` entries of the task are those of the vehicles present."""
     from scipy import sparse
 
+    from evopt.problem.incidence import summing
+
     layout, slots, size = task.layout, len(task.base), len(planned)
     blocks, room, max_kw, complete = [sparse.csr_array((0, size))], [np.zeros(0)], task.power_limits(), True
     for name, limit in limits_of(route.terms, task).items():
-        entries = np.arange(size) if limit.members is None else np.flatnonzero(limit.members[layout.session])
-        summing = sparse.csr_array((np.ones(len(entries)), (layout.slot[entries], entries)), shape=(slots, size))
+        by_slot = summing(layout.slot, slots, None if limit.members is None else limit.members[layout.session])
         for sign in (1, -1) if limit.members is not None else (-1,) if name == EXPORT else (1,):
-            blocks.append(sign * summing)
+            blocks.append(sign * by_slot)
             room.append(limit.kw - sign * task.base * (limit.members is None))
     if route.terms.own:
         excess, max_kw, complete = route.linear_limits(task)

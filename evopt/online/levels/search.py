@@ -24,10 +24,10 @@ from evopt.online.levels.problem import (
 
 Score = tuple[float, float, float]
 
-_DRAWS = np.random.default_rng(0).random(4099)  # a prime, so that no pattern of use comes round soon
+_DRAWS = 4099  # a prime, so that no pattern of use comes round soon
 _ROUNDS, _WORK = 400, 300_000
 _WHEN_SHORT = 3  # times the work
-_MOST_AT_ONCE = 4
+_MOST_AT_ONCE, _PER_ROUND = 4, 16  # jobs, and draws
 
 
 def best_setpoints(jobs: Jobs, entries: Entries, costs: Costs, load: Floats, room: Floats, last: Floats | None) -> Plan:
@@ -55,7 +55,7 @@ def best_setpoints(jobs: Jobs, entries: Entries, costs: Costs, load: Floats, roo
         if wish is not None and (wish is last or best.missing.any()):
             _complete(jobs, entries, costs, other := begun(wish), peaks)
             best = other if _is_better(score(jobs, costs, other), score(jobs, costs, best)) else best
-    _improve(jobs, entries, costs, best, _DRAWS)
+    _improve(jobs, entries, costs, best, np.random.default_rng(0).random(_DRAWS))
     return best
 
 
@@ -112,25 +112,20 @@ def _improve(jobs: Jobs, entries: Entries, costs: Costs, plan: Plan, draws: Floa
     saved, order = np.empty(len(plan.kw)), np.arange(count)
     best, peaks, work, at = score(jobs, costs, plan), plan.paid.copy(), 0, 0
     for _ in range(_ROUNDS):
-        u = draws[at % (len(draws) - 16) :]
-        chosen = order[: 1 + int(u[0] * min(count, _MOST_AT_ONCE))]
-        for k in range(len(chosen)):
-            pick = k + int(u[1 + k] * (count - k))
-            for tried in range(count if k == 0 and u[5] < 0.5 else 0):  # one that is short, if there is any
-                if plan.missing[order[(pick + tried) % count]]:
-                    pick = (pick + tried) % count
-                    break
-            order[k], order[pick] = order[pick], order[k]
-        begin, end = (0, slots) if u[6] < 0.5 else (int(min(u[7], u[8]) * slots), int(max(u[7], u[8]) * slots) + 1)
+        drawn = draws[at % (len(draws) - _PER_ROUND) :]
+        chosen = _choose(plan, order, drawn)
+        all_slots, one_end, other_end, sign, reach, shifted, unbiased, bias_size, share, partly = drawn[6:_PER_ROUND]
+        begin, end = int(min(one_end, other_end) * slots), int(max(one_end, other_end) * slots) + 1
+        begin, end = (0, slots) if all_slots < 0.5 else (begin, end)
         _take_out(jobs, entries, plan, chosen, begin, end, saved)
-        shift = (2.0 * u[9] - 1.0) * max(jobs.min_kw[chosen[0]], 2.0 * jobs.step_kw[chosen[0]])
-        set_paid(costs, plan, peaks, shift * u[10] * (u[11] < 0.6))
-        at += 16
+        shift = (2.0 * sign - 1.0) * max(jobs.min_kw[chosen[0]], 2.0 * jobs.step_kw[chosen[0]])
+        set_paid(costs, plan, peaks, shift * reach * (shifted < 0.6))
+        size = 0.0 if unbiased < 0.4 else costs.price * 10.0 ** (3.0 * bias_size - 2.0)
+        at += _PER_ROUND
         for j in chosen:
-            size = 0.0 if u[12] < 0.4 else costs.price * 10.0 ** (3.0 * u[13] - 2.0)
             for slot in range(slots):
                 bias[slot] = size * draws[(at + slot) % len(draws)]
-            energy = jobs.due[j] * min(2.0 * u[14], 1.0) if u[15] < 0.4 else jobs.need[j]  # a part leaves others room
+            energy = jobs.due[j] * min(2.0 * share, 1.0) if partly < 0.4 else jobs.need[j]  # a part leaves others room
             work += fill(jobs, entries, costs, plan, j, energy, bias, rate) + slots + count + len(plan.room)
             at += slots + 1
         for j in chosen[::-1]:
@@ -141,6 +136,21 @@ def _improve(jobs: Jobs, entries: Entries, costs: Costs, plan: Plan, draws: Floa
             peaks[:] = plan.paid
         if work > _WORK * (_WHEN_SHORT if best[1] else 1):
             return
+
+
+@kernel
+def _choose(plan: Plan, order: Ints, drawn: Floats) -> Ints:
+    """A few jobs, shuffled to the front of `order`. Half of the time the first is one that is short, if any is."""
+    count, how_many, picks, short_first = len(order), drawn[0], drawn[1:5], drawn[5] < 0.5
+    chosen = order[: 1 + int(how_many * min(count, _MOST_AT_ONCE))]
+    for k in range(len(chosen)):
+        pick = k + int(picks[k] * (count - k))
+        for tried in range(count if k == 0 and short_first else 0):
+            if plan.missing[order[(pick + tried) % count]]:
+                pick = (pick + tried) % count
+                break
+        order[k], order[pick] = order[pick], order[k]
+    return chosen
 
 
 @lean_kernel
