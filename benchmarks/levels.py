@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 import evopt
 from evopt.arrays import Floats, Ints
@@ -14,6 +15,11 @@ from evopt.display import progress
 from evopt.studies.benchmark.tables import table
 
 CHARGERS = ((4.14, 0.69, 11.04), (4.14, 0.69, 11.0), (4.14, 0.69, 22.08), (1.38, 0.23, 3.68), (1.38, 0.23, 7.36))
+ARRIVALS = {  # whether they are staggered, and whether they are foreseen
+    "All at the start": (False, False),
+    "One after another, as forecast": (True, True),
+    "One after another, unforeseen": (True, False),
+}
 
 
 @dataclass(frozen=True)
@@ -52,15 +58,19 @@ def random_site(seed: int, staggered: bool = False) -> Site:
     return Site(arrival, departure, need, min_kw, step_kw, max_kw, base, tariff, limit_kw, feeder_kw, price_per_kw)
 
 
-def operated(site: Site, solver: str = "auto", *, levels: bool = True) -> Floats:
-    """kW by vehicle and slot, when each draws what it is told until it is full."""
+def operated(site: Site, solver: str = "auto", *, levels: bool = True, foreseen: bool = False) -> Floats:
+    """kW by vehicle and slot, when each draws what it is told until it is full. `foreseen` gives a true forecast."""
     terms = [
         evopt.SiteLimit(site.limit_kw),
         evopt.GroupLimit("feeder", {0: site.feeder_kw}),
         evopt.DemandCharge(site.price_per_kw),
     ]
-    cost = evopt.Quadratic(0, site.tariff)
-    operator = evopt.Operator(site.base, "1h", shortfall="allow", cost=cost, terms=terms, solver=solver)
+    stays = {"arrival": site.arrival, "departure": site.departure, "feeder": np.arange(len(site.need)) % 2}
+    sessions = pd.DataFrame(stays | {"energy_kwh": site.need, "max_kw": site.max_kw})
+    cost, forecast = evopt.Quadratic(0, site.tariff), evopt.Forecast.from_table(sessions) if foreseen else None
+    operator = evopt.Operator(
+        site.base, "1h", shortfall="allow", cost=cost, terms=terms, solver=solver, forecast=forecast
+    )
     power, min_kw, step_kw = np.zeros((len(site.need), len(site.base))), *map(_by_label, (site.min_kw, site.step_kw))
     for slot in range(len(site.base)):
         for v in np.flatnonzero(site.arrival == slot).tolist():
@@ -143,11 +153,11 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1.0, help="for each mixed-integer optimum; 0 leaves them out")
     given, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
-    for staggered in (False, True):
+    for name, (staggered, foreseen) in ARRIVALS.items():
         sites = [random_site(seed, staggered) for seed in range(given.sites)]
-        runs = [operated(site) for site in progress(sites, "sites", len(sites))]
+        runs = [operated(site, foreseen=foreseen) for site in progress(sites, "sites", len(sites))]
         own, theirs = np.array([run.sum() for run in runs]), np.array([least_laxity(site).sum() for site in sites])
-        smooth = np.array([operated(site, levels=False).sum() for site in sites])
+        smooth = np.array([operated(site, levels=False, foreseen=foreseen).sum() for site in sites])
         row = [f"{kwh.sum() / theirs.sum():.1%}, {(kwh / theirs)[theirs > 0].min():.1%}" for kwh in (own, smooth)]
         lone = np.array([len(site.need) == 1 for site in sites])  # where least laxity gives all that can be had
         row.append(f"{(own >= theirs - 1e-6)[lone].sum()} of {lone.sum()}")
@@ -155,7 +165,7 @@ def main() -> None:
             bounds = [least_bill(site, kwh, given.seconds) for site, kwh in zip(sites, own, strict=True)]
             bills = [site.bill(run.sum(axis=0)) for site, run in zip(sites, runs, strict=True)]
             row.append(f"{sum(bills) / sum(bounds) - 1:+.2%}")
-        rows.append(["One after another" if staggered else "All at the start", *row])
+        rows.append([name, *row])
     names = ["Arrivals", "Energy, of least laxity's: in all, at worst", "The same for `power()`"]
     print(table([*names, "Lone vehicles with all they could get", "Bill over the optimum"][: len(rows[0])], rows))
 

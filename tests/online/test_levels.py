@@ -112,6 +112,13 @@ def test_random_sites_get_least_laxitys_energy(solver, count):
 
 
 @quiet
+def test_later_arrivals_that_were_forecast_get_least_laxitys_energy():
+    # Without a forecast, the first four of these sites get the least of all 1,000 in the benchmark.
+    for site in (random_site(seed, staggered=True) for seed in (168, 75, 103, 239, *range(10))):
+        assert operated(site, foreseen=True).sum() >= 0.95 * least_laxity(site).sum()
+
+
+@quiet
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_random_sites_pay_about_the_mixed_integer_optimum():
     sites = [site for site in map(random_site, range(60)) if site.need.size * site.base.size <= 16]
