@@ -12,6 +12,7 @@ from evopt.studies.benchmark.tables import duration, table, times
 from evopt.studies.benchmark.timing import Row
 
 _DAYS = 30
+_PAIRS = 7  # of timings, of which the median ratio counts: a machine's speed drifts between two of them
 
 
 def measure(files: Files) -> Iterator[Row]:
@@ -20,7 +21,8 @@ def measure(files: Files) -> Iterator[Row]:
         for what, lay_out in (("days", _end_to_end), ("empty days", _in_halves)):
             cases = [on_tariff(lay_out(month, factor)) for factor in (1, 10)]
             for charge in CHARGES:
-                (one, short), (ten, long) = (timed(case.charged(charge)) for case in cases)
+                pairs = [[timed(case.charged(charge)) for case in cases] for _ in range(_PAIRS)]
+                (one, short), (ten, long) = sorted(pairs, key=lambda pair: pair[1][1] / pair[0][1])[_PAIRS // 2]
                 row = {"file": Path(path).name, "ten_times": what, "charge": charge, "sessions": len(month)}
                 solvers = ", ".join(dict.fromkeys([one.solver, ten.solver]))
                 yield row | {"solver": solvers, "short_s": short, "long_s": long, "growth": long / short}
