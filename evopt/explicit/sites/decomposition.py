@@ -20,6 +20,8 @@ from evopt.explicit.sites.unions import join, number_parts
 from evopt.jit import index, inlined, kernel, lean_kernel, signed, zero
 
 DUST = 4e-15  # relative to the loads: some roundings
+STALE = -1.0
+_FEW_LINKS = 4  # whose room is found as quickly as it is remembered
 
 # The rows of `Work.whole`. Between calls the first five are free, and so are all of `Work.real`.
 PART, NUMBER, ENDS, STARTS, STOPS, ORDER, SET, BLOCK, SEEN, MARKED = range(10)
@@ -31,7 +33,8 @@ class Work(NamedTuple):
     Attributes:
         real, whole: Rows by node. `SET` is the first node of the set in which a node ended, or -1 before any solve.
             `BLOCK` is the same, but -1 for a node that can no longer trade load with the others.
-        levels: By node.
+        levels: Two rows by node.
+        room: How far each node can move down and up by its links. It is `STALE` once those have changed.
         bounds: By set on the stack, the two levels that it must lie between.
         holder: By carrier and side of a cut.
         checked: By carrier, the last round of repair that checked it.
@@ -42,6 +45,7 @@ class Work(NamedTuple):
     real: Floats
     whole: Ints
     levels: Floats
+    room: Floats
     bounds: Floats
     holder: Ints
     checked: Ints
@@ -68,17 +72,19 @@ def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks:
     tiers = new_tiers(costs, caps, nodes - segments - len(needs), ranks, needs)
     real, whole, rows = np.empty((5, nodes)), np.empty((16, nodes + 1), np.int64), len(tiers.table)
     links, storing = np.empty((2, len(net.node)), np.uint32), np.empty(len(net.above), np.uint32)
-    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.empty((nodes, 2))
+    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.empty((4, nodes))
     label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
     by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
     search = Search(*by_node, links[0], links[1], label, cursor, origin, storing)
     _link(net, search)
     for n in range(nodes):
         whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
-        levels[n, 0] = levels[n, 1] = 0.0
+        levels[0, n], levels[1, n], levels[2, n] = 0.0, 0.0, STALE
     by_carrier = zeros[: 2 * carriers], zeros[2 * carriers : 3 * carriers], np.empty(carriers, np.int64)
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
-    work = Work(real, whole, levels, np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier)
+    work = Work(
+        real, whole, levels[:2], levels[2:], np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier
+    )
     return Flow(net, search, work, tiers, node_of)
 
 
@@ -88,19 +94,20 @@ def _link(net: Network, search: Search) -> None:
     for n in range(nodes + 1):
         start[n], search.distance[n] = 0, FAR
     for entry in range(len(net.node)):
-        start[net.node[entry] + 1] += net.low[entry] < net.high[entry]
+        start[index(net.node[entry] + 1)] += net.low[entry] < net.high[entry]
     for n in range(nodes):
         start[n + 1] += start[n]
         stop[n] = start[n]
     for c in range(carriers):
-        for entry in range(net.pointer[c], net.pointer[c + 1] if net.stores[c] else 0):
+        stores = net.stores[c]
+        for entry in range(net.pointer[c], net.pointer[c + 1] if stores else 0):
             search.storing[index(entry)] = c
         for entry in range(net.pointer[c], net.pointer[c + 1]):
             if net.low[index(entry)] < net.high[index(entry)]:
                 n = net.node[index(entry)]
-                link = index(stop[n])
-                search.link_entry[link], search.link_unit[link] = entry, carriers + entry if net.stores[c] else c
-                stop[n] += 1
+                link = stop[n]
+                search.link_entry[index(link)], stop[n] = entry, link + 1
+                search.link_unit[index(link)] = carriers + entry if stores else c
 
 
 @lean_kernel
@@ -114,14 +121,14 @@ def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
     """Solve the first `loose` nodes of `ORDER` together, or else each of the `top` sets that are on the stack."""
     net, search, work, tiers, _ = flow
     load, surplus, levels, bounds, whole = net.load, search.surplus, work.levels, work.bounds, work.whole
-    down, up, before = work.real[0], work.real[1], work.real[2]
+    down, up, before = work.room[0], work.room[1], work.real[0]
     order, starts, stops, ends = whole[ORDER], whole[STARTS], whole[STOPS], whole[ENDS]
     start, stop, cut, split = zero(), loose, loose < 0, loose > 0
     low, level, high = (-np.inf, 0.0), (0.0, 0.0), (np.inf, 0.0)
     while split or top:
         if split:
             nodes = order[start:stop]
-            _separate(net, search, nodes, cut, work.holder, whole[PART])
+            _separate(net, search, nodes, cut, work.holder, whole[PART], down)
             parts = number_parts(whole[PART], nodes, whole[NUMBER])
             if parts > 1:
                 gather(order, start, stop, whole[NUMBER], parts, ends, search.queue)
@@ -135,8 +142,8 @@ def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
                     bounds[top, 2], bounds[top, 3] = over
                     top += 1
                 else:
-                    own = _between(under, (levels[n, 0], levels[n, 1]), over)
-                    levels[n, 0], levels[n, 1] = nearest_level(tiers, n, load[n], dust_at(load, costs, n), own)
+                    own = _between(under, (levels[0, n], levels[1, n]), over)
+                    levels[0, n], levels[1, n] = nearest_level(tiers, n, load[n], dust_at(load, costs, n), own)
                     whole[SET, n], whole[BLOCK, n] = n, -1
                 start = end
             for n in nodes:
@@ -161,11 +168,11 @@ def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
             cut = split = push(net, search, nodes, dust)
         for node in nodes:
             n = index(node)
-            load[n] += surplus[n] - before[n]
+            moved, free = surplus[n] - before[n], min(down[n] - before[n], up[n] + before[n]) > dust
+            load[n], down[n], up[n] = load[n] + moved, max(down[n] + moved, 0.0), max(up[n] - moved, 0.0)
             if not split:
-                free = min(down[n] - before[n], up[n] + before[n]) > dust
                 whole[SET, n], whole[BLOCK, n], search.distance[n] = nodes[0], nodes[0] if free else -1, FAR
-                levels[n, 0], levels[n, 1] = level if free else nearest_level(tiers, node, load[n], dust, level)
+                levels[0, n], levels[1, n] = level if free else nearest_level(tiers, node, load[n], dust, level)
 
 
 @lean_kernel
@@ -176,16 +183,18 @@ def _between(low: Level, level: Level, high: Level) -> Level:
 @inlined
 def _find_room(net: Network, search: Search, nodes: Ints, down: Floats, up: Floats) -> bool:
     """How far each node can move `down` and `up`. Returns whether one carrier with no battery links them all."""
-    links, unit, alone = 0, -1, True
+    unit, alone = -1, True
     for node in nodes:
         n, fall, rise = index(node), 0.0, 0.0
-        for link in range(search.link_start[n], search.link_stop[n]):
-            entry = search.link_entry[index(link)]
-            fall, rise = fall + (net.flow[entry] - net.low[entry]), rise + (net.high[entry] - net.flow[entry])
-        down[n], up[n], links = fall, rise, links + search.link_stop[n] - search.link_start[n]
-        alone = alone and search.link_stop[n] == search.link_start[n] + 1
+        start, stop = search.link_start[n], search.link_stop[n]
+        if down[n] == STALE or stop - start <= _FEW_LINKS:
+            for link in range(start, stop):
+                entry = search.link_entry[index(link)]
+                fall, rise = fall + (net.flow[entry] - net.low[entry]), rise + (net.high[entry] - net.flow[entry])
+            down[n], up[n] = fall, rise
+        alone = alone and stop == start + 1
         if alone:
-            own = signed(search.link_unit[index(search.link_start[n])])
+            own = signed(search.link_unit[index(start)])
             alone, unit = unit < 0 or own == unit, own
     return alone
 
@@ -201,7 +210,7 @@ def _move_alone(net: Network, search: Search, nodes: Ints, down: Floats, up: Flo
 
 
 @lean_kernel
-def _separate(net: Network, search: Search, nodes: Ints, cut: bool, holder: Ints, part: Ints) -> None:
+def _separate(net: Network, search: Search, nodes: Ints, cut: bool, holder: Ints, part: Ints, down: Floats) -> None:
     """Join in `part` the nodes that carriers still link. Links that cross the `cut`, if any, move behind the others."""
     entries, units, carriers, side_zero = search.link_entry, search.link_unit, len(net.stores), search.zero[0]
     stamp = new_zero(search)  # `holder` is a node of each carrier on each side, counted from here
@@ -216,7 +225,8 @@ def _separate(net: Network, search: Search, nodes: Ints, cut: bool, holder: Ints
                 entries[index(link)], entries[index(kept)] = entries[index(kept)], entries[index(link)]
                 units[index(link)], units[index(kept)] = units[index(kept)], unit
                 kept += (search.label[unit] >= side_zero) == cheaper
-            stop = search.link_stop[n] = kept
+            if kept < stop:
+                stop, search.link_stop[n], down[n] = kept, kept, STALE
         for link in range(start, stop):
             unit = units[index(link)]
             side = index(2 * (unit if unit < carriers else search.storing[entries[index(link)]]) + cheaper)

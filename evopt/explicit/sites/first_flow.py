@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.explicit.sites.network import Network, Vehicles, complete
+from evopt.explicit.sites.network import Network, Vehicles, complete, total_size
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, lean_kernel, vector_kernel
+
+_BATCH_SEGMENTS = 1_000  # whose entries stay in the processor's cache
 
 
 @vector_kernel
@@ -40,22 +42,25 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
     count, flow, high, length, level = len(vehicles.need), net.flow, net.high, costs.size, net.load
     _first_levels(costs, vehicles.need, heed_tariff, level)
     for c in range(count):
-        for k in range(net.pointer[c + 1] - net.pointer[c] - 1):
-            slot = index(int(vehicles.arrival[c]) + k)
-            level[slot] += flow[index(net.pointer[c] + k)] / length[slot]
-    stride = int(0.618 * count) + 1  # the golden ratio scatters the turns over the day
-    while math.gcd(stride, count) > 1:
+        first, entry = int(vehicles.arrival[c]), net.pointer[c]
+        for k in range(net.pointer[c + 1] - entry - 1):
+            level[index(first + k)] += flow[index(entry + k)] / length[index(first + k)]
+    # The golden ratio scatters the turns over the day. On a long calendar, it does so in one batch after another.
+    batch = count // (1 + len(length) // _BATCH_SEGMENTS) + 1
+    stride = int(0.618 * batch) + 1
+    while math.gcd(stride, batch) > 1:
         stride += 1
-    for turn in range(count):
-        c = turn * stride % count
+    for turn in range(count + batch):
+        c = turn - turn % batch + turn * stride % batch
+        if c >= count:
+            continue
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
         if left < 0.0:  # a battery filled beyond its need under an earlier plan
             for k in range(size):
                 flow[entry + k] = max(left, net.low[entry + k])
                 left -= flow[entry + k]
             continue
-        for k in range(size):
-            left -= flow[index(entry + k)]
+        left -= total_size(flow[entry : entry + size])
         if left <= 1e-15 * vehicles.need[c]:
             continue
         first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import index, kernel, lean_kernel
+from evopt.jit import index, kernel, lean_kernel, vector_kernel
 
 Indices = NDArray[np.uint32]
 
@@ -154,6 +154,14 @@ def new_network(
     return pointer, stores, node, low, high, np.zeros(entries), np.zeros(stored), np.zeros(stored), load
 
 
+@vector_kernel
+def total_size(flow: Floats) -> float:
+    total = 0.0
+    for entry in range(len(flow)):
+        total += abs(flow[entry])
+    return total
+
+
 @lean_kernel
 def add_up(net: Network, carriers: int, costs: SegmentCosts) -> None:
     """Each node's load, from the base load and the first `carriers`."""
@@ -193,13 +201,13 @@ def copy_to_rows(
     """Each session's kW in each of its slots, as an equal share of its class's flow over the segment."""
     at = 0
     for c in class_of:
-        first = int(arrival[c]) - pointer[c]
+        first, members = int(arrival[c]) - pointer[c], size[c]
         for entry in range(pointer[c], pointer[c + 1] - 1):
             slots = length[index(first + entry)]
-            kw = flow[index(entry)] / (size[c] * slots)
-            for _ in range(int(slots)):
-                power[index(at)] = kw
-                at += 1
+            kw = power[index(at)] = flow[index(entry)] / (members * slots)
+            for k in range(1, int(slots)):
+                power[index(at + k)] = kw
+            at += int(slots)
 
 
 @lean_kernel

@@ -18,6 +18,7 @@ from evopt.explicit.sites.decomposition import (
     PART,
     SEEN,
     SET,
+    STALE,
     STARTS,
     STOPS,
     Flow,
@@ -26,11 +27,12 @@ from evopt.explicit.sites.decomposition import (
     dust_at,
 )
 from evopt.explicit.sites.network import Indices, Network
-from evopt.explicit.sites.tiers import SegmentCosts, nearest_level
+from evopt.explicit.sites.tiers import Level, SegmentCosts, nearest_level
 from evopt.jit import index, inlined, lean_kernel, signed, vector_kernel, zero
 
 _PATIENCE = 2  # times the nodes: once so many have been solved together, all are
-_ROUND = 1 / 16  # of the nodes: what each round counts for besides
+_NARROW_ROUNDS = 5  # after these, each round also takes in twice as many neighbours as the last
+_PIECE_LINKS, _PIECE_STAYS = 20_000, 16  # a piece has links enough to fill a fast cache, and spans many stays
 
 
 @lean_kernel
@@ -42,21 +44,54 @@ def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None
     search, whole = flow.search, flow.work.whole
     # Each stamp is higher than all before it. A node's `SEEN` is this call's, or that of the round that last loosed it.
     call = round_ = new_zero(search)
-    listed, top = _stack_misfits(flow, costs, nodes, others, call)
-    loose, spent, everything = zero(), 0.0, top < 0
+    listed, top = _stack_misfits(flow, costs, nodes, _start_in_pieces(flow, nodes) or others, call)
+    loose, spent, rounds, everything = zero(), 0, 0, top < 0
     while True:
-        if everything or round_ != call:
+        if everything or rounds:
             loose = top = zero()
             for n in nodes:
                 if everything or whole[MARKED, whole[SET, n]] == round_:
                     whole[ORDER, loose], whole[SEEN, n], search.link_stop[n] = n, round_, search.link_start[n + 1]
-                    loose += 1
-            listed, spent = loose, spent + loose + _ROUND * len(nodes)
+                    loose, flow.work.room[0, n] = loose + 1, STALE
+            listed, spent = loose, spent + loose
         decompose(flow, costs, loose, top)
-        together, round_ = round_ if loose else -1, new_zero(search)
-        if everything or not _check_carriers(flow, whole[ORDER, :listed], call, together, round_):
+        together, round_, rounds = round_ if loose else -1, new_zero(search), rounds + 1
+        if everything or not _check_carriers(flow, nodes, whole[ORDER, :listed], call, together, round_):
             return
         everything = spent > _PATIENCE * len(nodes)
+        if rounds > _NARROW_ROUNDS:
+            _mark_neighbours(whole, nodes, round_, 2 << (rounds - _NARROW_ROUNDS))
+
+
+@inlined
+def _start_in_pieces(flow: Flow, nodes: Ints) -> bool:
+    """Guess that a long calendar falls apart into pieces, as if they were the sets of an earlier solve.
+
+    Each is then solved within the processor's cache, and repair mends the seams. Returns whether it did.
+    """
+    sets, link_start, net = flow.work.whole[SET], flow.search.link_start, flow.net
+    if not len(nodes) or sets[nodes[0]] >= 0 or nodes[-1] >= flow.node_of.shape[1]:
+        return False
+    first, shortest = nodes[0], _PIECE_STAYS * len(net.node) // max(len(net.stores), 1)
+    if link_start[nodes[-1]] - link_start[first] < 3 * _PIECE_LINKS or len(nodes) < 3 * shortest:
+        return False
+    for n in nodes:
+        first = n if link_start[n] - link_start[first] > _PIECE_LINKS and n - first > shortest else first
+        sets[n] = first
+    return True
+
+
+@inlined
+def _mark_neighbours(whole: Ints, nodes: Ints, round_: int, reach: int) -> None:
+    """A long chain of small sets would otherwise take a round for each."""
+    sets, marked, places, count, done = whole[SET], whole[MARKED], whole[ORDER], 0, 0
+    for k, n in enumerate(nodes):
+        places[count] = k
+        count += marked[sets[n]] == round_
+    for k in places[:count]:
+        for n in nodes[max(k - reach, done) : k + reach + 1]:
+            marked[sets[n]] = round_
+        done = k + reach + 1
 
 
 @inlined
@@ -67,7 +102,7 @@ def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool,
     for n in nodes:
         if sets[n] < 0:
             return zero(), zero() - 1
-        whole[SEEN, n], level = call, (levels[n, 0], levels[n, 1])
+        whole[SEEN, n], level = call, (levels[0, n], levels[1, n])
         if marked[sets[n]] != call and (
             all_sets or nearest_level(flow.tiers, n, load[n], dust_at(load, costs, n), level) != level
         ):
@@ -85,7 +120,7 @@ def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool,
 
 
 @inlined
-def _check_carriers(flow: Flow, nodes: Ints, call: int, together: int, round_: int) -> bool:
+def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: int, round_: int) -> bool:
     """Mark for the next round the sets that a carrier at these nodes has in the wrong order. Returns if any are."""
     net, search, work, found, count = flow.net, flow.search, flow.work, False, 0
     carriers, listed, checked = len(net.stores), work.by_carrier, work.checked
@@ -99,23 +134,28 @@ def _check_carriers(flow: Flow, nodes: Ints, call: int, together: int, round_: i
                 c = signed(unit if unit < carriers else search.storing[search.link_entry[index(link)]])
                 if checked[c] != round_:
                     checked[c], listed[count], count = round_, c, count + 1
+    first_part = 1
+    for n in window:
+        first_part = 0 if work.levels[0, n] else first_part
     for c in listed[:count]:
-        if not _is_in_order(work.levels, net.node, net.flow, net.low, net.high, net.pointer[c], net.pointer[c + 1]):
-            found |= _mark_sets(net, work, c, call, together, round_)
+        for part in range(first_part, 2):  # of a level: the heights count only among equal prices
+            dearest, cheapest = _ends(work.levels[part], net.node, net.flow, net.low, net.high, net.pointer, c)
+            if dearest != cheapest:
+                found |= dearest > cheapest and _mark_sets(net, work, c, call, together, round_)
+                break
     return found
 
 
 @vector_kernel
-def _is_in_order(levels: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, start: int, stop: int) -> bool:
-    """Whether surely no entry that can fall is dearer than one that can rise, whatever a battery would allow."""
-    dearest = highest = -np.inf
-    cheapest = lowest = np.inf
-    for entry in range(start, stop):
+def _ends(level: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, pointer: Ints, c: int) -> Level:
+    """The levels of the dearest entry that can fall and of the cheapest that can rise, whatever a battery allows."""
+    dearest, cheapest = -np.inf, np.inf
+    for entry in range(pointer[c], pointer[c + 1]):
         e = index(entry)
-        price, height, falls, rises = levels[node[e], 0], levels[node[e], 1], flow[e] > low[e], flow[e] < high[e]
-        dearest, highest = max(dearest, price if falls else -np.inf), max(highest, height if falls else -np.inf)
-        cheapest, lowest = min(cheapest, price if rises else np.inf), min(lowest, height if rises else np.inf)
-    return dearest < cheapest or (dearest == cheapest and highest <= lowest)
+        here = level[node[e]]
+        dearest = max(dearest, here if flow[e] > low[e] else -np.inf)
+        cheapest = min(cheapest, here if flow[e] < high[e] else np.inf)
+    return dearest, cheapest
 
 
 @lean_kernel
@@ -136,7 +176,7 @@ def _mark_sets(net: Network, work: Work, c: int, call: int, together: int, round
             if net.stores[c] and k and room[index(entry - 1 + backwards)] <= 0.0:
                 worst = (-np.inf, 0.0)
             if seen[n] >= call:
-                level = sign * levels[n, 0], sign * levels[n, 1]
+                level = sign * levels[0, n], sign * levels[1, n]
                 falls, rises = net.flow[e] > net.low[e], net.flow[e] < net.high[e]
                 if (rises if falling else falls) and level < worst and not seen[n] == seen[other] == together:
                     marked[sets[n]] = marked[sets[other]] = round_

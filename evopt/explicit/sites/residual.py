@@ -10,7 +10,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.ordering import sort_by
-from evopt.explicit.sites.network import Network
+from evopt.explicit.sites.network import Indices, Network, total_size
 from evopt.explicit.sites.unions import join
 from evopt.jit import index, kernel, lean_kernel, signed, zero
 
@@ -21,7 +21,7 @@ class Arcs(NamedTuple):
     """Part p leads to `others[pointer[p]:pointer[p + 1]]`."""
 
     pointer: Ints
-    others: Ints
+    others: Indices
 
 
 class Order(NamedTuple):
@@ -31,8 +31,8 @@ class Order(NamedTuple):
 
 
 @kernel
-def _arcs(tails: Ints, heads: Ints, count: int, parts: int) -> Arcs:
-    pointer, others = np.zeros(parts + 2, np.int64), np.zeros(count, np.int64)
+def _arcs(tails: Indices, heads: Indices, count: int, parts: int) -> Arcs:
+    pointer, others = np.zeros(parts + 2, np.int64), np.empty(count, np.uint32)
     for arc in range(count):
         pointer[tails[arc] + 2] += 1
     for p in range(parts):
@@ -52,9 +52,8 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
     for place in range(len(part)):
         part[place] = place
     for c in range(carriers):
-        start, stop, moved, size = net.pointer[c], net.pointer[c + 1], 0.0, 0.0
-        for entry in range(start, stop):
-            moved += abs(flow[index(entry)])
+        start, stop, size = net.pointer[c], net.pointer[c + 1], 0.0
+        moved = total_size(flow[start:stop])
         for entry in range(start, min(start + 2, stop)):
             size = max(size, high[entry] - low[entry])
         dust = dusts[c] = max(_DUST * moved, min(noise, 1e-3 * max(moved, size)))
@@ -63,7 +62,7 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
             join(part, nodes + c, nodes + carriers + stop - 1)
         for entry in range(start, stop - (c < vehicles)):
             e, unit = index(entry), nodes + (carriers + entry if stores else c)
-            if (flow[e] - low[e] > dust) & (high[e] - flow[e] > dust) and (stores or part[node[e]] != joined):
+            if (stores or part[node[e]] != joined) and min(flow[e] - low[e], high[e] - flow[e]) > dust:
                 join(part, unit, signed(node[e]))
                 joined = part[node[e]]
             if stores and above[e] > dust and below[e] > dust:
@@ -74,7 +73,7 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
         part[place] = parts if is_root else part[index(part[place])]
         parts += 1 if is_root else 0
 
-    tails, heads = np.empty(len(node) + len(above) + 1, np.int64), np.empty(len(node) + len(above) + 1, np.int64)
+    tails, heads = np.empty(len(node) + len(above) + 1, np.uint32), np.empty(len(node) + len(above) + 1, np.uint32)
     count = zero()
     for c in range(carriers):
         dust, stores, last_tail, last_head = dusts[c], net.stores[c], -1, -1
@@ -84,8 +83,8 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
             if own != there:
                 rises = high[e] - flow[e] > dust
                 tail, head = (own, there) if rises else (there, own)
-                if (rises or flow[e] - low[e] > dust) and (tail != last_tail or head != last_head):
-                    tails[count], heads[count], last_tail, last_head = tail, head, tail, head
+                if (rises | (flow[e] - low[e] > dust)) & ((tail != last_tail) | (head != last_head)):
+                    tails[index(count)], heads[index(count)], last_tail, last_head = tail, head, tail, head
                     count += 1
             if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
                 tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
