@@ -1,7 +1,7 @@
 """Site and group limits on a task's slots, with those on the same load merged."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from itertools import repeat
 from typing import NamedTuple, cast
 
@@ -16,11 +16,17 @@ from evopt.problem.task import Task
 
 
 class Limit(NamedTuple):
-    """kW by slot. `members` marks a group's `size` sessions, and is None for a side of the site."""
+    """`given` is one kW for all `slots`, or one for each. `members` marks a group's `size` sessions, or is None."""
 
-    kw: Floats
+    given: Floats | float
+    slots: int
     members: Bools | None = None
     size: int = 0
+
+    @property
+    def kw(self) -> Floats:
+        """By slot."""
+        return np.broadcast_to(self.given, self.slots)
 
 
 def limits_of(terms: Terms, task: Task) -> dict[str, Limit]:
@@ -31,10 +37,11 @@ def limits_of(terms: Terms, task: Task) -> dict[str, Limit]:
     groups: dict[str, tuple[Bools, int]] = {}
     for read in terms.groups:
         groups |= _members(task, read, {own.name: own.group for own in terms.limits if own.column == read})
+    slots = task.stop - task.start
     for name, what, profile, column, _ in terms.limits:
-        kw = _placed(profile, what, task)
-        kw = np.minimum(limits[name].kw, kw) if name in limits else kw
-        limits[name] = Limit(kw) if column is None else Limit(kw, *groups[name])
+        kw = profile if isinstance(profile, float) and not math.isnan(profile) else _placed(profile, what, task)
+        kw = np.minimum(limits[name].given, kw) if name in limits else kw
+        limits[name] = Limit(kw, slots) if column is None else Limit(kw, slots, *groups[name])
     vars(task)["limits"] = terms, limits
     return limits
 
@@ -52,17 +59,10 @@ def _members(task: Task, column: str, groups: dict[str, Hashable]) -> dict[str, 
     return dict(zip(groups, zip(found == np.array(own)[:, None], sizes, strict=True), strict=True))
 
 
-def stacked(profiles: Iterable[Floats | float | None], slots: int) -> tuple[Floats, Floats]:
-    """For a kernel: each profile's one value, or NaN where it is the next row of the second array. None is infinite."""
-    constants, varying = [], []
-    for profile in profiles:
-        if not isinstance(profile, np.ndarray):
-            constants.append(np.inf if profile is None else profile)
-        elif profile.strides == (0,):
-            constants.append(profile.item(0))
-        else:
-            constants.append(np.nan)
-            varying.append(profile)
+def stacked(profiles: list[Floats | float], slots: int) -> tuple[Floats, Floats]:
+    """For a kernel: each profile's one value, or NaN where it is the next row of the second array."""
+    constants = [profile if isinstance(profile, float) else math.nan for profile in profiles]
+    varying = [profile for profile in profiles if not isinstance(profile, float)]
     as_it_is = len(varying) == 1 and varying[0].flags.carray  # any other kind of array would be compiled for anew
     return np.array(constants), varying[0][None] if as_it_is else np.array(varying).reshape(-1, slots)
 
@@ -95,8 +95,6 @@ def gave_way(trouble: str, given_kw: Floats, task: Task) -> str:
 def _placed(kw: Profile, name: str, task: Task) -> Floats:
     """A limit holds throughout a slot, so a finer series counts by its lowest value."""
     site = task.site
-    if isinstance(kw, float) and not math.isnan(kw):  # one number, seen in every slot
-        return np.ndarray(task.stop - task.start, buffer=np.array([kw]), strides=(0,))
     # Holding `kw` keeps its id from being reused.
     _, whole = site.remembered(id(kw), lambda: (kw, site.grid.with_gaps(kw, name, 0, len(site.base), lowest=True)))
     return site.grid.covered(whole[task.start : task.stop], name, task.start, finite=False)

@@ -33,8 +33,8 @@ def passed_within_slots(terms: Terms, task: Task, outcome: Outcome) -> tuple[str
         return ()
     groups = [limit for limit in limits.values() if limit.members is not None]
     members = np.array([limit.members for limit in groups], dtype=bool).reshape(-1, len(fleet))
-    sides = [limits[name].kw if name in limits else None for name in (IMPORT, EXPORT)]
-    kw = stacked(sides + [limit.kw for limit in groups], len(outcome.load))
+    sides = [limits[name].given if name in limits else np.inf for name in (IMPORT, EXPORT)]
+    kw = stacked(sides + [limit.given for limit in groups], len(outcome.load))
     power, load = np.ascontiguousarray(outcome.power), np.ascontiguousarray(outcome.load)
     times = task.start, fleet.arrival, fleet.departure, np.concatenate((fleet.arrival, fleet.departure)).argsort()
     worst, count, one, two = _passed(times, power, load, members, *kw)

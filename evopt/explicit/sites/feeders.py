@@ -17,8 +17,8 @@ class Branch(NamedTuple):
 
     members: Bools
     size: int
-    out_kw: Floats | None
-    in_kw: Floats | None
+    out_kw: Floats | float
+    in_kw: Floats | float
     upper: str | None
     lower: str | None
 
@@ -42,21 +42,21 @@ def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
     for name, limit in limits.items():
         if (members := limit.members) is None:
             if name == EXPORT and real is not None:
-                room = limit.kw + task.base
+                room = limit.given + task.base
                 if (room <= discharge_kw.sum()).any():
-                    branches.append(Branch(real, int(real.sum()), room, None, None, EXPORT))
+                    branches.append(Branch(real, int(real.sum()), room, np.inf, None, EXPORT))
         elif limit.size:
-            kw = limit.kw
+            kw = limit.given
             if (
                 real is None
                 or real[members].all()
                 or not (most_out := discharge_kw[members].sum())
-                or most_out < kw.min()
+                or most_out < np.min(kw)
             ):
                 branches.append(Branch(members, limit.size, kw, kw, name, name))
             else:
-                branches.append(Branch(members, limit.size, None, kw, name, None))
-                branches.append(Branch(members & real, int(real[members].sum()), kw, None, None, name))
+                branches.append(Branch(members, limit.size, np.inf, kw, name, None))
+                branches.append(Branch(members & real, int(real[members].sum()), kw, np.inf, None, name))
     group, parent = np.zeros(len(discharge_kw), np.int64), np.zeros(len(branches), np.int64)
     if branches:
         branches.sort(key=lambda branch: -branch.size)

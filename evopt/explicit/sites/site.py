@@ -74,8 +74,8 @@ class SiteFlow:
         self.tree = tree = tree_of(task, limits, batteries.discharge_kw)
         self.real_group = tree.group_limited_by(EXPORT) if EXPORT in limits else 0
         a, buy, sell = (curve.a, curve.b, curve.sell) if isinstance(curve, QuadraticCurve) else (0.5, 0.0, None)
-        export = limits[EXPORT].kw if EXPORT in limits and not self.real_group else None
-        profiles = [buy, sell, export, limits[IMPORT].kw if IMPORT in limits else None]
+        export = limits[EXPORT].given if EXPORT in limits and not self.real_group else np.inf
+        profiles = [buy, np.inf if sell is None else sell, export, limits[IMPORT].given if IMPORT in limits else np.inf]
         profiles += [branch.out_kw for branch in tree.branches] + [branch.in_kw for branch in tree.branches]
         own = fleet.arrival, fleet.departure, fleet.need, fleet.max_kw
         net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = _build(
@@ -85,7 +85,7 @@ class SiteFlow:
             (*own, batteries.discharge_kw, batteries.floor_kwh, batteries.ceiling_kwh),
             (tree.group, tree.parent, fleet.precedence(), fleet.rank),
             # A load that cannot fall is priced by its next kWh, which takes a node.
-            base <= -limits[EXPORT].kw if by_slot and EXPORT in limits else _NO_SLOTS,
+            base <= -limits[EXPORT].given if by_slot and EXPORT in limits else _NO_SLOTS,
             by_slot,
             task.disrupted,
         )
@@ -95,7 +95,7 @@ class SiteFlow:
         self.size, self.leader, self.class_of = by_class
         self.length, self.count = self.costs.size, len(self.first)
         self.group_nodes = len(self.net.load) - self.count - len(self.size)
-        if not a and _has_endless_discharge(self.net, len(self.size)):
+        if not a and _has_endless_discharge(self.net.pointer, self.net.low, self.vehicles.discharge_kw):
             raise NeedsSolver("a plain bill with a vehicle whose charging, discharging and battery are all unlimited")
 
     def adopt(self, power: Floats, noise: float) -> "SiteFlow":
@@ -131,7 +131,7 @@ class SiteFlow:
         return values
 
 
-def _calendar(task: Task, profiles: list[Floats | float | None], charges: Sequence[Peaks]) -> Calendar:
+def _calendar(task: Task, profiles: list[Floats | float], charges: Sequence[Peaks]) -> Calendar:
     periods = _NO_CHARGES
     if charges:
         periods = (
@@ -193,10 +193,11 @@ def _build(
 
 
 @lean_kernel
-def _has_endless_discharge(net: Network, vehicles: int) -> bool:
+def _has_endless_discharge(pointer: Ints, low: Floats, discharge_kw: Floats) -> bool:
     endless = False
-    for entry in range(net.pointer[vehicles]):
-        endless |= net.low[entry] == -np.inf
+    for c, kw in enumerate(discharge_kw):
+        for entry in range(pointer[c], pointer[c + 1] if kw == np.inf else 0):
+            endless |= low[entry] == -np.inf
     return endless
 
 

@@ -83,16 +83,21 @@ def plan(task: Task, curve: Curve, terms: Terms, whole: bool) -> Outcome:
 
 def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:
     """With a forecast, an export limit is a feeder of the real vehicles, so how far it gives way is settled first."""
-    if EXPORT not in limits or (task.base >= -limits[EXPORT].kw).all() or (real := task.fleet.rank != EXPECTED).all():
+    export = limits.get(EXPORT)
+    if export is None or (task.base >= -export.given).all() or (real := task.fleet.rank != EXPECTED).all():
         return limits
     own = replace(task, fleet=task.fleet.take(np.flatnonzero(real)))
     theirs = {
-        name: limit if limit.members is None else Limit(limit.kw, limit.members[real], int(limit.members[real].sum()))
+        name: limit
+        if (members := limit.members) is None
+        else limit._replace(members=members[real], size=int(members[real].sum()))
         for name, limit in limits.items()
     }
     site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), by_slot=False)
     optimum(site)
-    return limits | {EXPORT: Limit(np.maximum(limits[EXPORT].kw, -site.by_slot(site.load, task.base.copy())))}
+    return limits | {
+        EXPORT: export._replace(given=np.maximum(export.given, -site.by_slot(site.load, task.base.copy())))
+    }
 
 
 def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[str, ...]:
@@ -100,7 +105,7 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
     if (
         site.unplaced <= site.noise
         and EXPORT not in limits
-        and (IMPORT not in limits or _most_over(load, limits[IMPORT].kw) <= site.noise)
+        and (IMPORT not in limits or _most_over(load, limits[IMPORT].given) <= site.noise)
     ):
         return ()
     rounding = site.noise + _INHERITED * float(
@@ -119,8 +124,8 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
     return tuple(troubles)
 
 
-def _most_over(load: Floats, kw: Floats) -> float:
-    return float(load.max() - kw[0] if kw.strides == (0,) else (load - kw).max())
+def _most_over(load: Floats, kw: Floats | float) -> float:
+    return float(load.max() - kw if isinstance(kw, float) else (load - kw).max())
 
 
 def _served(site: SiteFlow, limits: dict[str, Limit], in_full: Callable[[], SiteFlow]) -> Floats:
