@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
+from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import gather
 from evopt.explicit.sites.cuts import FAR, Search, new_zero, push
 from evopt.explicit.sites.network import Network
@@ -70,16 +71,15 @@ def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks:
     """It serves until a bound of the network opens or closes. The last three arguments are for `new_tiers`."""
     nodes, carriers, segments = len(net.load), len(net.stores), node_of.shape[1]
     tiers = new_tiers(costs, caps, nodes - segments - len(needs), ranks, needs)
-    real, whole, rows = np.empty((5, nodes)), np.empty((16, nodes + 1), np.int64), len(tiers.table)
-    links, storing = np.empty((2, len(net.node)), np.uint32), np.empty(len(net.above), np.uint32)
-    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.empty((4, nodes))
+    real, whole, rows = np.empty((5, nodes)), huge(np.empty((16, nodes + 1), np.int64)), len(tiers.table)
+    links, storing = huge(np.empty((2, len(net.node)), np.uint32)), np.empty(len(net.above), np.uint32)
+    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.zeros((4, nodes))
     label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
     by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
     search = Search(*by_node, links[0], links[1], label, cursor, origin, storing)
-    _link(net, search)
+    _link(net, search, levels[2], levels[3])
     for n in range(nodes):
         whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
-        levels[0, n], levels[1, n], levels[2, n] = 0.0, 0.0, STALE
     by_carrier = zeros[: 2 * carriers], zeros[2 * carriers : 3 * carriers], np.empty(carriers, np.int64)
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
     work = Work(
@@ -89,7 +89,7 @@ def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks:
 
 
 @lean_kernel
-def _link(net: Network, search: Search) -> None:
+def _link(net: Network, search: Search, down: Floats, up: Floats) -> None:
     nodes, carriers, start, stop = len(net.load), len(net.stores), search.link_start, search.link_stop
     for n in range(nodes + 1):
         start[n], search.distance[n] = 0, FAR
@@ -103,9 +103,10 @@ def _link(net: Network, search: Search) -> None:
         for entry in range(net.pointer[c], net.pointer[c + 1] if stores else 0):
             search.storing[index(entry)] = c
         for entry in range(net.pointer[c], net.pointer[c + 1]):
-            if net.low[index(entry)] < net.high[index(entry)]:
-                n = net.node[index(entry)]
-                link = stop[n]
+            e = index(entry)
+            n, low, flow, high = net.node[e], net.low[e], net.flow[e], net.high[e]
+            if low < high:
+                link, down[n], up[n] = stop[n], down[n] + (flow - low), up[n] + (high - flow)
                 search.link_entry[index(link)], stop[n] = entry, link + 1
                 search.link_unit[index(link)] = carriers + entry if stores else c
 

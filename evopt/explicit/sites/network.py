@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.huge_pages import huge
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, kernel, lean_kernel, vector_kernel
@@ -113,8 +114,10 @@ def new_network(
             any_stores |= stores[c]
         pointer[c + 1] = pointer[c] + size
     entries = pointer[-1]
-    node, low, high = np.empty(entries, np.uint32), np.zeros(entries), np.zeros(entries)
-    reach = 0.0
+    node, by_entry, reach = huge(np.empty(entries, np.uint32)), huge(np.empty((3, entries))), 0.0
+    low, high, flow = by_entry[0], by_entry[1], by_entry[2]
+    for entry in range(entries):
+        low[entry] = high[entry] = flow[entry] = 0.0
     for c in range(count):
         entry, size = pointer[c], pointer[c + 1] - pointer[c] - 1
         arrival, departure = vehicles.arrival[c], vehicles.departure[c]
@@ -151,7 +154,7 @@ def new_network(
                 node[entry + 1], low[entry + 1], high[entry + 1] = node_of[parent[g], s], lowest, highest
                 entry += 2
     stored, load = entries if any_stores else 0, np.zeros(len(length) + feeders + count)
-    return pointer, stores, node, low, high, np.zeros(entries), np.zeros(stored), np.zeros(stored), load
+    return pointer, stores, node, low, high, flow, np.zeros(stored), np.zeros(stored), load
 
 
 @vector_kernel

@@ -11,6 +11,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather
 from evopt.explicit.sites.cuts import new_zero
 from evopt.explicit.sites.decomposition import (
+    DUST,
     ENDS,
     MARKED,
     NUMBER,
@@ -26,13 +27,13 @@ from evopt.explicit.sites.decomposition import (
     decompose,
     dust_at,
 )
-from evopt.explicit.sites.network import Indices, Network
+from evopt.explicit.sites.network import Indices, Network, total_size
 from evopt.explicit.sites.tiers import Level, SegmentCosts, nearest_level
 from evopt.jit import index, inlined, lean_kernel, signed, vector_kernel, zero
 
 _PATIENCE = 2  # times the nodes: once so many have been solved together, all are
 _NARROW_ROUNDS = 5  # after these, each round also takes in twice as many neighbours as the last
-_PIECE_LINKS, _PIECE_STAYS = 20_000, 16  # a piece has links enough to fill a fast cache, and spans many stays
+_PIECE_LINKS, _PIECE_STAYS = 50_000, 16  # a piece has links enough to fill a fast cache, and spans many stays
 
 
 @lean_kernel
@@ -51,8 +52,9 @@ def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None
             loose = top = zero()
             for n in nodes:
                 if everything or whole[MARKED, whole[SET, n]] == round_:
-                    whole[ORDER, loose], whole[SEEN, n], search.link_stop[n] = n, round_, search.link_start[n + 1]
-                    loose, flow.work.room[0, n] = loose + 1, STALE
+                    whole[ORDER, loose], whole[SEEN, n], loose = n, round_, loose + 1
+                    if search.link_stop[n] < search.link_start[n + 1]:
+                        search.link_stop[n], flow.work.room[0, n] = search.link_start[n + 1], STALE
             listed, spent = loose, spent + loose
         decompose(flow, costs, loose, top)
         together, round_, rounds = round_ if loose else -1, new_zero(search), rounds + 1
@@ -162,10 +164,11 @@ def _ends(level: Floats, node: Indices, flow: Floats, low: Floats, high: Floats,
 def _mark_sets(net: Network, work: Work, c: int, call: int, together: int, round_: int) -> bool:
     """Sweep a carrier both ways with the dearest entry that can fall, and then with the cheapest that can rise.
 
-    Nodes that were just solved `together` can be in the wrong order only by rounding.
+    Nodes that were just solved `together` can be in the wrong order only by rounding. So can those with dust to move.
     """
     levels, sets, seen, marked, found = work.levels, work.whole[SET], work.whole[SEEN], work.whole[MARKED], False
     start, stop = net.pointer[c], net.pointer[c + 1]
+    dust = 4 * DUST * total_size(net.flow[start:stop])
     for sweep in range(4):
         falling, backwards = sweep < 2, sweep % 2
         sign, room = 1.0 if falling else -1.0, net.above if falling != bool(backwards) else net.below
@@ -177,7 +180,7 @@ def _mark_sets(net: Network, work: Work, c: int, call: int, together: int, round
                 worst = (-np.inf, 0.0)
             if seen[n] >= call:
                 level = sign * levels[0, n], sign * levels[1, n]
-                falls, rises = net.flow[e] > net.low[e], net.flow[e] < net.high[e]
+                falls, rises = net.flow[e] - net.low[e] > dust, net.high[e] - net.flow[e] > dust
                 if (rises if falling else falls) and level < worst and not seen[n] == seen[other] == together:
                     marked[sets[n]] = marked[sets[other]] = round_
                     found = True

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import sort_by
 from evopt.explicit.sites.network import Indices, Network, total_size
 from evopt.explicit.sites.unions import join
@@ -73,8 +74,8 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
         part[place] = parts if is_root else part[index(part[place])]
         parts += 1 if is_root else 0
 
-    tails, heads = np.empty(len(node) + len(above) + 1, np.uint32), np.empty(len(node) + len(above) + 1, np.uint32)
-    count = zero()
+    ends = huge(np.empty((2, len(node) + len(above) + 1), np.uint32))
+    tails, heads, count = ends[0], ends[1], zero()
     for c in range(carriers):
         dust, stores, last_tail, last_head = dusts[c], net.stores[c], -1, -1
         for entry in range(net.pointer[c], net.pointer[c + 1] - (c < vehicles)):
