@@ -25,7 +25,7 @@ _MOST_SOLVES = 2_000  # of a whole stretch; the hardest real ones take 200
 
 # How far a load may at first pass its soft cap, as a part of the charging load. Nearly hard caps are quickest for a few
 # peaks. Many meet their kinks one at a time under those, and do better from gentle caps that steepen slowly.
-_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 0.4, 0.05
+_ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 0.25, 0.05
 _BLUR = 1e6  # roundings of the load: under a narrower first cap, they would blur the shares
 _STEEPENING = 2.0  # by stage. Caps that harden before the shares have settled leave Newton's method among kinks.
 _NEAR, _FAR = 0.05, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
