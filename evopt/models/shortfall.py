@@ -136,7 +136,10 @@ class _Search:
             return solution
         gives = np.concatenate(self.gives)
         self._high[gives] = np.concatenate([each.most for each in program.draft.concessions]) / program.unit_kw
-        gives = gives[self._high[gives] > 0]
+        gives, promised = gives[self._high[gives] > 0], np.tile(self._high[self.surplus] > 0, 2)
+        # What is allowed for rounding must not be spent on the limits, or each re-plan would move a promise by it.
+        if len(rounding := everyone[promised & (self._high[everyone] <= _INHERITED)]):
+            self.hold(self.least(rounding), rounding)
         self.hold(solution := self.shared(self.least(gives), gives, np.ones(len(gives))), gives)
         self._scaled.given = [solution.x[columns] for columns in self.gives]
         if (troubles := conceded(self._scaled)) and not program.task.excuses_limits():

@@ -284,3 +284,14 @@ def test_the_idle_meter_of_a_vehicle_that_left_changes_nothing():
         operator.advance(pd.Series([1.0, 2.0], ["a", "a"]))
     operator.advance(), operator.advance({"a": -0.01}), operator.advance({"a": 0.01})
     assert (operator.schedule().total_load.tolist(), operator.schedule().sessions["departure"]["a"]) == ([3, 0, 0], 1)
+
+
+def test_a_promise_does_not_creep_while_a_limit_gives_way():
+    """More energy for the battery would ease the export limit, so each re-plan was tempted to round its promise up."""
+    operator = Operator([-9] * 8, "1h", max_kw=5, shortfall="allow", solver="CLARABEL", terms=[SiteLimit(50, 1)])
+    operator.arrive("a", 8, 1)
+    for slot in range(8):
+        operator.arrive(slot, slot + 1, 1)
+        operator.advance()
+    with pytest.warns(evopt.EvoptWarning, match="export limit"):
+        assert operator.schedule().power_matrix[[0]].sum() == pytest.approx(1, abs=1e-8)
