@@ -12,7 +12,7 @@ from evopt.studies.benchmark.tables import duration, table, times
 from evopt.studies.benchmark.timing import Row
 
 _DAYS = 30
-_PAIRS = 7  # of timings, of which the median ratio counts: a machine's speed drifts between two of them
+_PAIRS = 15  # of timings, of which the median ratio counts: a machine's speed drifts between two of them
 
 
 def measure(files: Files) -> Iterator[Row]:

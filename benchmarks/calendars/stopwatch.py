@@ -22,9 +22,7 @@ def typical(first: float, again: Callable[[], float]) -> float:
     return median(seconds)
 
 
-def timed(
-    case: Instance, solver: str = "auto", solve: Callable[..., evopt.Schedule] = evopt.solve_offline
-) -> tuple[evopt.Schedule, float]:
+def timed(case: Instance, solver: str = "auto") -> tuple[evopt.Schedule, float]:
     """The whole public call, each time on a new copy of the Scenario, which has nothing cached."""
     scenario = case.scenario()
 
@@ -32,7 +30,7 @@ def timed(
         arguments, modules = (copy(scenario), case.cost(), solver, case.terms()), len(sys.modules)
         with event.install_recorder("numba:compiler_lock") as loading:
             started = perf_counter()
-            schedule = solve(*arguments)
+            schedule = evopt.solve_offline(*arguments)
             seconds = perf_counter() - started
         # No warm-up reaches every kernel and import, so a run that had to load one does not count.
         return once() if loading.buffer or len(sys.modules) > modules else (schedule, seconds)
