@@ -9,7 +9,7 @@ from evopt.jit import inlined, lean_kernel, signed
 
 _PAGE, _MADV_HUGEPAGE = 2**21, 14
 _CAN_ASK = sys.platform == "linux" and not config.DISABLE_JIT  # type: ignore[attr-defined]
-_madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
+_madvise: Any = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 
 @lean_kernel

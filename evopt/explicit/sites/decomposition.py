@@ -21,7 +21,7 @@ from evopt.explicit.sites.unions import join, number_parts
 from evopt.jit import index, inlined, kernel, lean_kernel, signed, zero
 
 DUST = 4e-15  # relative to the loads: some roundings
-STALE = -1.0
+STALE = -1.0  # in place of the room to move down
 _FEW_LINKS = 4  # whose room is found as quickly as it is remembered
 
 # The rows of `Work.whole`. Between calls the first five are free, and so are all of `Work.real`.
@@ -34,7 +34,7 @@ class Work(NamedTuple):
     Attributes:
         real, whole: Rows by node. `SET` is the first node of the set in which a node ended, or -1 before any solve.
             `BLOCK` is the same, but -1 for a node that can no longer trade load with the others.
-        levels: Two rows by node.
+        levels: By node, a row of prices and a row of heights.
         room: How far each node can move down and up by its links. It is `STALE` once those have changed.
         bounds: By set on the stack, the two levels that it must lie between.
         holder: By carrier and side of a cut.
@@ -73,23 +73,23 @@ def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks:
     tiers = new_tiers(costs, caps, nodes - segments - len(needs), ranks, needs)
     real, whole, rows = np.empty((5, nodes)), huge(np.empty((16, nodes + 1), np.int64)), len(tiers.table)
     links, storing = huge(np.empty((2, len(net.node)), np.uint32)), np.empty(len(net.above), np.uint32)
-    zeros, levels = np.zeros(5 * carriers + len(net.above) + 1, np.int64), np.zeros((4, nodes))
+    zeros = np.zeros(5 * carriers + len(net.above) + 1, np.int64)
+    levels, room = np.zeros((2, nodes)), np.zeros((2, nodes))
     label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
     by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
     search = Search(*by_node, links[0], links[1], label, cursor, origin, storing)
-    _link(net, search, levels[2], levels[3])
+    _link(net, search, room[0], room[1])
     for n in range(nodes):
         whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
     by_carrier = zeros[: 2 * carriers], zeros[2 * carriers : 3 * carriers], np.empty(carriers, np.int64)
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
-    work = Work(
-        real, whole, levels[:2], levels[2:], np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier
-    )
+    work = Work(real, whole, levels, room, np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier)
     return Flow(net, search, work, tiers, node_of)
 
 
 @lean_kernel
 def _link(net: Network, search: Search, down: Floats, up: Floats) -> None:
+    """List each node's links, and add up how far they let it move `down` and `up`."""
     nodes, carriers, start, stop = len(net.load), len(net.stores), search.link_start, search.link_stop
     for n in range(nodes + 1):
         start[n], search.distance[n] = 0, FAR

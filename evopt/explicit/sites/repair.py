@@ -28,7 +28,7 @@ from evopt.explicit.sites.decomposition import (
     dust_at,
 )
 from evopt.explicit.sites.network import Indices, Network, total_size
-from evopt.explicit.sites.tiers import Level, SegmentCosts, nearest_level
+from evopt.explicit.sites.tiers import SegmentCosts, nearest_level
 from evopt.jit import index, inlined, lean_kernel, signed, vector_kernel, zero
 
 _PATIENCE = 2  # times the nodes: once so many have been solved together, all are
@@ -136,7 +136,7 @@ def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: 
                 c = signed(unit if unit < carriers else search.storing[search.link_entry[index(link)]])
                 if checked[c] != round_:
                     checked[c], listed[count], count = round_, c, count + 1
-    first_part = 1
+    first_part = 1  # under soft caps all prices are mostly 0, and need no pass of their own
     for n in window:
         first_part = 0 if work.levels[0, n] else first_part
     for c in listed[:count]:
@@ -149,7 +149,9 @@ def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: 
 
 
 @vector_kernel
-def _ends(level: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, pointer: Ints, c: int) -> Level:
+def _ends(
+    level: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, pointer: Ints, c: int
+) -> tuple[float, float]:
     """The levels of the dearest entry that can fall and of the cheapest that can rise, whatever a battery allows."""
     dearest, cheapest = -np.inf, np.inf
     for entry in range(pointer[c], pointer[c + 1]):

@@ -87,12 +87,7 @@ def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> di
     if export is None or (task.base >= -export.given).all() or (real := task.fleet.rank != EXPECTED).all():
         return limits
     own = replace(task, fleet=task.fleet.take(np.flatnonzero(real)))
-    theirs = {
-        name: limit
-        if (members := limit.members) is None
-        else limit._replace(members=members[real], size=int(members[real].sum()))
-        for name, limit in limits.items()
-    }
+    theirs = {name: limit.among(real) for name, limit in limits.items()}
     site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), by_slot=False)
     optimum(site)
     return limits | {
