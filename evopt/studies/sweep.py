@@ -87,6 +87,14 @@ def sweep(
         rows[n] = row = row or _failure("the worker process died")
         if journal is not None:
             journal.add(keys[n], {name: str(value) for name, value in cases[n].names.items()} | row)
+    if left := [n for n in waiting if n not in rows]:
+        rows |= dict.fromkeys(left, _failure("no Dask worker was left to run it"))
+        warnings.warn(
+            f"the Dask cluster has no worker left, so {len(left)} of {len(cases)} cases did not run; start workers and "
+            "sweep again, which with `save` runs only those",
+            EvoptWarning,
+            stacklevel=2,
+        )
     axes = [name for name, given in (("cost_label", cost), ("terms_label", terms)) if isinstance(given, Mapping)]
     columns = ["scenario", *["day"] * by_day, *axes, "policy", "solver", *_MEASURES, *_TEXTS]
     table = pd.DataFrame([rows[n] | case.names for n, case in enumerate(cases)], columns=columns)

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from scipy import sparse
 import evopt
 from evopt.cli.commands import DEMO_SESSIONS
 from evopt.problem.scenario import task_of
+from evopt.studies import workers
 from evopt.studies.saved_rows import Journal
 
 POLICIES = ["uncontrolled", "online", "forecast", "offline"]
@@ -163,6 +165,29 @@ def test_dask_runs_on_its_one_worker_and_outlives_it():
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
         rows = evopt.sweep(evopt.commuting_scenario(), policies, dask=client)
     assert rows["error"].tolist() == ["the worker process died", ""]
+
+
+def test_dask_waits_for_a_first_worker_and_keeps_its_rows_when_the_last_is_gone(monkeypatch, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_POLL_SECONDS", 0.2)
+    saved = tmp_path / "rows.jsonl"
+
+    def come_and_go():
+        time.sleep(1.0)
+        cluster.scale(1)
+        while not (saved.exists() and "quick" in saved.read_text()):
+            time.sleep(0.02)
+        cluster.sync(cluster.workers[0].close, timeout=1)
+
+    policies = {"quick": "uncontrolled", "stuck": lambda scenario, **_: time.sleep(600)}
+    settings = {"processes": True, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    cluster = distributed.LocalCluster(n_workers=0, threads_per_worker=2, **settings)
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        threading.Thread(target=come_and_go, daemon=True).start()
+        with pytest.warns(evopt.EvoptWarning, match="no worker left, so 1 of 2 cases did not run"):
+            rows = evopt.sweep(evopt.commuting_scenario(), policies, dask=client, save=saved)
+    assert rows["error"].tolist() == ["", "no Dask worker was left to run it"]
+    assert rows["cost"][0] == evopt.plug_and_charge(evopt.commuting_scenario()).cost
 
 
 def test_large_arrays_reach_workers_writable():
