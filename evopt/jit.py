@@ -1,18 +1,20 @@
 """How kernels are compiled: cached on disk, releasing the GIL, and open to Ctrl-C."""
 
+import pickle
 import re
 import sys
 import threading
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from functools import cache
+from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
 from numba.core import event
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -32,7 +34,8 @@ class _Notice(event.Listener):
     text = "evopt: compiling kernels on first use; each is kept for later runs"
 
     def on_start(self, event: Any) -> None:
-        if self.text and event.data["dispatcher"].py_func.__module__.startswith("evopt."):
+        # The event is raised for a user's functions too, and generated ones have no module.
+        if self.text and str(event.data["dispatcher"].py_func.__module__).startswith("evopt."):
             print(self.text, file=sys.stderr)
             self.text = ""
 
@@ -42,6 +45,45 @@ class _Notice(event.Listener):
 
 _NOTICE = _Notice()
 event.register("numba:compile", _NOTICE)
+
+
+class Kernel:
+    """A compiled function as Python calls it. Other kernels call `compiled` directly.
+
+    It must not return a named tuple to Python: Numba crashes if a signal arrives while it builds one.
+    """
+
+    def __init__(self, function: Callable[..., Any], compiled: Any) -> None:
+        update_wrapper(self, function)
+        self.compiled = compiled
+        _KERNELS.append(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            try:
+                return self.compiled(*arguments)
+            except (EOFError, pickle.UnpicklingError):
+                _discard_cache()
+                return self.compiled(*arguments)
+        except SystemError as error:
+            # A signal's handler runs while Numba builds the result, and what it raises gets wrapped.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
+
+
+_KERNELS: list[Kernel] = []
+typeof_impl.register(Kernel, lambda kernel, context: typeof_impl(kernel.compiled, context))
+
+
+def _discard_cache() -> None:
+    """All of it, since the damaged file may be that of any kernel below the one that was called."""
+    print("evopt: a kept kernel is damaged, so they are compiled again", file=sys.stderr)
+    for compiled in (each.compiled for each in _KERNELS):
+        if compiled.stats.cache_path is not None:
+            for file in Path(compiled.stats.cache_path).glob(f"*.{compiled.__qualname__}-*.nb[ic]"):
+                file.unlink(missing_ok=True)
 
 
 @cache
@@ -64,13 +106,14 @@ def _compiled(function: Function, fastmath: set[str] | bool, allocates: bool) ->
         "_nrt": allocates,
     }
     try:
-        return cast(Function, njit(cache=True, **options)(function))
+        compiled = njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder to write in
         _NOTICE.text = (
             _NOTICE.text
             and "evopt: compiling kernels, and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
         )
-        return cast(Function, njit(**options)(function))
+        compiled = njit(**options)(function)
+    return cast(Function, Kernel(function, compiled))
 
 
 def kernel(function: Function) -> Function:
@@ -98,25 +141,15 @@ def zero() -> int:
     return np.int64(0)  # type: ignore[return-value]
 
 
-def interruptibly(function: Callable[..., Result], *arguments: Any, lengthy: bool = False) -> Result:
-    """Call something that runs kernels, so that Ctrl-C raises `KeyboardInterrupt` soon.
-
-    Kernels never look at signals. So a `lengthy` one runs on another thread, which is left to finish unheard.
-    """
-    if lengthy and threading.current_thread() is threading.main_thread():
-        future: Future[Result] = Future()
-        threading.Thread(target=_fulfil, args=(future, function, arguments), daemon=True).start()
-        while not wait([future], timeout=0.2).done:
-            pass
-        return future.result()
-    try:
+def interruptibly(function: Callable[..., Result], *arguments: Any, lengthy: bool) -> Result:
+    """Kernels never look at signals, so a `lengthy` one runs on a thread that Ctrl-C leaves to finish unheard."""
+    if not lengthy or threading.current_thread() is not threading.main_thread():
         return function(*arguments)
-    except SystemError as error:
-        # A signal that arrives during a kernel fires while Numba builds its result, and gets wrapped.
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__ or cause.__context__
-        raise (cause if isinstance(cause, KeyboardInterrupt) else error) from None
+    future: Future[Result] = Future()
+    threading.Thread(target=_fulfil, args=(future, function, arguments), daemon=True).start()
+    while not wait([future], timeout=0.2).done:
+        pass
+    return future.result()
 
 
 def _fulfil(future: "Future[Result]", function: Callable[..., Result], arguments: tuple[Any, ...]) -> None:

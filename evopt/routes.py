@@ -11,7 +11,6 @@ from evopt.arrays import Floats
 from evopt.errors import InputError, NeedsSolver, listing
 from evopt.explicit import route as explicit
 from evopt.explicit.sites import solving as sites
-from evopt.jit import interruptibly
 from evopt.problem.costs import Curve
 from evopt.problem.limits import base_breaks, gave_way, limits_of
 from evopt.problem.resolved import EXPORT, IMPORT, NO_TERMS, Terms, checked_terms, is_limit
@@ -48,7 +47,7 @@ class Route:
             return explicit.plan(task, curve, first_need)
         if self.solver is None:
             try:
-                return interruptibly(sites.plan, task, curve, self.terms, whole)
+                return sites.plan(task, curve, self.terms, whole)
             except NeedsSolver:
                 if not self.auto:
                     raise

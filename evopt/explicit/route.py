@@ -40,7 +40,7 @@ def _plan_busy_slots(*arguments: Any) -> tuple[Floats, Floats]:
 
 
 def water_fill(need: float, base: Floats, limit: Floats) -> Floats:
-    return interruptibly(fill_alone, need, base, limit)
+    return fill_alone(need, base, limit)
 
 
 def run_kernel(kernel: Callable[..., Any], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:

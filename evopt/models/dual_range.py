@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import SolverError
-from evopt.jit import interruptibly, kernel
+from evopt.jit import kernel
 from evopt.models import highs
 from evopt.models.system import System
 
@@ -43,7 +43,7 @@ class DualFace:
 
         matrix, lower, upper = _fold_lone_duals(rows[order].T, floor, len(targets))
         pointer, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-        root, factor = interruptibly(_eliminate, pointer, columns, matrix.data, lower == upper, matrix.shape[1])
+        root, factor = _eliminate(pointer, columns, matrix.data, lower == upper, matrix.shape[1])
         substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
         reduced = matrix @ substitution
         reduced = sparse.csr_array(reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution))))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
-from evopt.jit import interruptibly, kernel
+from evopt.jit import kernel
 from evopt.online.forecast import COUNTED, DATED, LEARNED, Expectation, Sample, days_like, local_days, pooled
 from evopt.problem.slots import Grid
 from evopt.problem.task import EXPECTED, NEW, Fleet
@@ -104,7 +104,7 @@ class ExpectedArrivals:
         if self._forecast.rescale and history.days:
             so_far = np.bincount(history.day, sample.weight * (sample.start < now + 1), history.days).astype(float)
             seen = self.learnt.counts.get(today, 0) + int((present.rank == NEW).sum())
-            shares = interruptibly(day_shares, so_far, seen)
+            shares = day_shares(so_far, seen)
             # After a holiday, a few past sessions must not each be blown up into a crowd.
             weight = sample.weight * (np.minimum(shares, 1) if (sample.weight == 1).all() else shares)[history.day]
         return self._as_fleet(self._pools[nights], np.concatenate([weight, *(each.mean_weight for each in later)]), now)

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints, as_floats
 from evopt.errors import InputError
-from evopt.jit import interruptibly
 from evopt.problem.slots import Grid, Profile
 
 # Who is served first when not everyone can be.
@@ -254,7 +253,7 @@ class Outcome:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or (make := self._deferred.get(name)) is None:
             return object.__getattribute__(self, name)
-        setattr(self, name, value := interruptibly(make))
+        setattr(self, name, value := make())
         self._deferred.pop(name, None)
         return value
 

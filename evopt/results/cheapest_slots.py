@@ -3,7 +3,7 @@
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import interruptibly, kernel
+from evopt.jit import kernel
 from evopt.problem.task import Task
 
 _DUST = 1e-11  # of the need: a slot filled to within this counts as full
@@ -20,7 +20,7 @@ def merit_order(task: Task, slot_prices: Floats, limits: Floats, need_kwh: Float
     rank[order] = np.arange(len(order))
     entries = np.argsort(layout.session * len(order) + rank[layout.slot])
     prices, energies = slot_prices[layout.slot[entries]], limits[entries] * task.slot_hours
-    return interruptibly(_fill_in_order, layout.pointer, prices, energies, need_kwh)
+    return _fill_in_order(layout.pointer, prices, energies, need_kwh)
 
 
 @kernel

@@ -41,10 +41,11 @@ def share_charges(
             join(cluster, peaks + s, first_part + part[s] if unknowns.unknown[part[s]] else peaks + s)
             for k in sharing.peak[s]:
                 join(cluster, peaks + s, k if k >= 0 else peaks + s)
+    pointer, dearer = order.dearer
     for p in range(parts):
-        for arc in range(order.dearer.pointer[p], 0 if unknowns.known[p] else order.dearer.pointer[p + 1]):
-            if not unknowns.known[order.dearer.others[arc]]:
-                join(cluster, first_part + p, first_part + order.dearer.others[arc])
+        for arc in range(pointer[p], 0 if unknowns.known[p] else pointer[p + 1]):
+            if not unknowns.known[dearer[arc]]:
+                join(cluster, first_part + p, first_part + dearer[arc])
     for i in range(len(pairs)):
         if root(cluster, first_part + pairs[i, 0]) == root(cluster, first_part + pairs[i, 1]):
             join(cluster, first_pair + i, first_part + pairs[i, 0])

@@ -29,7 +29,7 @@ def price_ranges(
     That is whether the `peaks` are optimal, and the fields of `Sharing` and of `Found`.
     """
     net, _, costs, charges, _, _, load, _ = site
-    order, count = price_order(net, len(site.ranks), noise), len(load)
+    order, count = Order(*price_order(net, len(site.ranks), noise)), len(load)
     own, reached = np.empty((5, count)), np.empty(charges.peak.shape, np.int64)
     for s in range(count):
         own[LAST, s] = 2 * a * load[s] + tariff[0 if load[s] > noise else 1, s]

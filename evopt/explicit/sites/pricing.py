@@ -8,7 +8,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.peak_polytope import Found
 from evopt.explicit.sites.peak_pools import Sharing
 from evopt.explicit.sites.price_ranges import CEILING, LAST, LEAST, MOST, NEXT, OPTIMAL, price_ranges
-from evopt.explicit.sites.residual import price_bounds, price_order
+from evopt.explicit.sites.residual import Order, price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import reverse_name
@@ -115,7 +115,7 @@ class SitePrices:
         if self._found is not None and len(parts := np.flatnonzero(np.isfinite(self._found.price))):
             chosen = self._found.price[parts]
             sources = np.append(self._own_part, parts)
-            order = price_order(self._site.net, len(self._site.size), self._noise)
+            order = Order(*price_order(self._site.net, len(self._site.size), self._noise))
             low, high, _ = price_bounds(
                 order, sources, np.append(self._own[LEAST], chosen), np.append(self._own[CEILING], chosen)
             )

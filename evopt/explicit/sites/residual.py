@@ -17,12 +17,7 @@ from evopt.jit import index, kernel, lean_kernel, signed, zero
 
 _DUST = 1e-11  # of a carrier's flow: less power or room than this does not move a price
 
-
-class Arcs(NamedTuple):
-    """Part p leads to `others[pointer[p]:pointer[p + 1]]`."""
-
-    pointer: Ints
-    others: Indices
+Arcs = tuple[Ints, Indices]  # `pointer` and `others`: part p leads to others[pointer[p]:pointer[p + 1]]
 
 
 class Order(NamedTuple):
@@ -41,11 +36,11 @@ def _arcs(tails: Indices, heads: Indices, count: int, parts: int) -> Arcs:
     for arc in range(count):
         others[pointer[tails[arc] + 1]] = heads[arc]
         pointer[tails[arc] + 1] += 1
-    return Arcs(pointer[: parts + 1], others)
+    return pointer[: parts + 1], others
 
 
 @kernel
-def price_order(net: Network, vehicles: int, noise: float) -> Order:
+def price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, Arcs, Arcs]:
     """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
     nodes, carriers = len(net.load), len(net.stores)
@@ -90,20 +85,21 @@ def price_order(net: Network, vehicles: int, noise: float) -> Order:
             if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
                 tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
                 count += 1
-    return Order(part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts))
+    return part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts)
 
 
 @lean_kernel
 def flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> int:
     """List in `found` the parts that `start` leads to without entering a `closed` one, and close them."""
+    pointer, others = arcs
     closed[start], found[0], count, done = True, start, 1, 0
     while done < count:
         p = found[done]
         done += 1
         if halt[p] and p != start:
             continue
-        for arc in range(arcs.pointer[p], arcs.pointer[p + 1]):
-            other = arcs.others[index(arc)]
+        for arc in range(pointer[p], pointer[p + 1]):
+            other = others[index(arc)]
             if not closed[index(other)]:
                 closed[other], found[count] = True, other
                 count += 1
@@ -113,7 +109,8 @@ def flood(arcs: Arcs, start: int, closed: Bools, halt: Bools, found: Ints) -> in
 @kernel
 def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
     """For each part, the least value among the `sources` that lead to it, or infinity."""
-    parts, count = len(arcs.pointer) - 1, zero()
+    pointer = arcs[0]
+    parts, count = len(pointer) - 1, zero()
     least, marks, whole = np.empty(parts), np.zeros((2, parts), np.bool_), np.empty((2, parts), np.int64)
     closed, never, ranked, found = marks[0], marks[1], whole[0], whole[1]
     for p in range(parts):
@@ -121,7 +118,7 @@ def least_met(arcs: Arcs, sources: Ints, values: Floats) -> Floats:
     for k, p in enumerate(sources):
         least[p] = min(least[p], values[k])
     for p in range(parts):
-        if least[p] < np.inf and arcs.pointer[p] < arcs.pointer[p + 1]:
+        if least[p] < np.inf and pointer[p] < pointer[p + 1]:
             ranked[count] = p
             count += 1
     sort_by(least, ranked, zero(), count, found)

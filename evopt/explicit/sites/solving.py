@@ -11,7 +11,7 @@ from evopt.errors import listing
 from evopt.explicit.route import NAME
 from evopt.explicit.sites.charges import optimum
 from evopt.explicit.sites.pricing import SitePrices
-from evopt.explicit.sites.residual import least_met, price_order
+from evopt.explicit.sites.residual import Order, least_met, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
@@ -137,7 +137,7 @@ def _served(site: SiteFlow, limits: dict[str, Limit], in_full: Callable[[], Site
 
 def _collision(site: SiteFlow, limits: dict[str, Limit], short: Ints) -> tuple[str, Bools]:
     """The limits that the vehicles `short` run into, and in which slots."""
-    order, task = price_order(site.net, len(site.size), site.noise), site.task
+    order, task = Order(*price_order(site.net, len(site.size), site.noise)), site.task
     sources = order.part[len(site.net.load) + site.class_of[short]]
     blocked = least_met(order.dearer, sources, np.zeros(len(short)))[order.part[site.node_of]] == 0
     names = [IMPORT] if blocked[0].any() else []

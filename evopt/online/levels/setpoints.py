@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import interruptibly
 from evopt.online.levels.discharging import Discharging
 from evopt.online.levels.limit_rows import LimitRows, limit_rows
 from evopt.online.levels.problem import TOLERANCE, Costs, Entries, Jobs
@@ -57,7 +56,7 @@ def plan_on_levels(procedure: Procedure, min_kw: Floats, step_kw: Floats, last: 
         jobs, vehicle = _jobs(procedure, task, discharging, min_kw, step_kw)
         load = others - np.bincount(task.layout.slot, discharging.kw * task.layout.presence, len(others))
         entries, room = _entries(task, planned * (discharging.kw == 0), limits), limits.room_after(discharging.kw)
-        plan = interruptibly(best_setpoints, jobs, entries, costs, load, room, _carried_over(last, task, tickets))
+        plan = best_setpoints(jobs, entries, costs, load, room, _carried_over(last, task, tickets))
         lost = np.bincount(vehicle, np.maximum(plan.missing - (jobs.need - jobs.due), 0.0), len(rows)).astype(float)
         steady = plan.kw * limits.whole_slot
         steady[jobs.start[(plan.unused > TOLERANCE) & (plan.last == 0)]] = 0.0  # these stop before the slot ends
