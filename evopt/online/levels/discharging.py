@@ -4,13 +4,13 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.online.levels.limit_rows import LimitRows
-from evopt.online.levels.problem import TOLERANCE, level_over, level_under
+from evopt.online.levels.problem import TOLERANCE, Jobs, level_over, level_under
 from evopt.problem.batteries import batteries_of
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Task
 
 _SOLVER_ROUNDING = 1e-6  # kW
-_TRIES = 2  # after so many, a vehicle that is still short discharges only where a limit needs it
+_TRIES = 4  # after so many, a vehicle that is still short discharges only where a limit needs it
 
 
 class Discharging:
@@ -24,6 +24,7 @@ class Discharging:
         self._gain = np.where(planned > 0, planned * terms.efficiency, planned / terms.efficiency)
         self._batteries = batteries_of(task.fleet, terms.v2g is not None)
         self.kw, self._needed = np.zeros(len(planned)), np.zeros(len(planned), dtype=bool)
+        self._kept = np.zeros(len(planned))  # kW taken back, whose energy is to stay in the battery
         self._wish, self._relies_on_charging = planned / task.layout.presence, bool((planned < -_SOLVER_ROUNDING).any())
         if self._relies_on_charging:
             self._round()
@@ -33,9 +34,15 @@ class Discharging:
         task, limits, batteries, wish = self._task, self._limits, self._batteries, self._wish
         matrix, room, planned_room = limits.matrix, limits.room.copy(), limits.room - limits.matrix @ wish
         absorbed = -matrix.minimum(0) @ np.maximum(wish, 0.0) * self._relies_on_charging
+        lasting = np.where(wish > 0, task.layout.presence, limits.whole_slot)
+        lacking = matrix.maximum(0) @ (wish * lasting) - np.maximum(room, 0.0)
+        self._kept.fill(0.0)
         for e in np.flatnonzero(wish < -_SOLVER_ROUNDING).tolist():
             own, v, wanted = slice(matrix.indptr[e], matrix.indptr[e + 1]), task.layout.session[e], -wish[e]
             rows, weights = matrix.indices[own], matrix.data[own]
+            if not limits.whole_slot[e]:  # it makes no room, so it is not sent for charging that will not fit
+                unfit = (lacking[rows] / weights)[weights > 0].max(initial=0.0)
+                wanted = max(wanted - unfit / task.layout.presence[e], 0.0)
             fits = np.maximum(room[rows] + absorbed[rows], 0.0)[weights < 0] / -weights[weights < 0]
             most = np.min(fits, initial=batteries.discharge_kw[v] or wanted)
             stored = -batteries.floor_kwh[v] / task.slot_hours * self._efficiency / task.layout.presence[e]
@@ -63,12 +70,12 @@ class Discharging:
     def legs(self) -> tuple[Ints, Ints, Ints, Floats, Floats]:
         """For each run of entries that do not discharge: its vehicle, start and stop, its need, and what is due.
 
-        A leg ends where the plan in force has the battery after the next discharge, plus that discharge. The last
-        one may go on to all that was asked for, unless terms of the user's own could forbid it.
+        A leg ends where the plan in force has the battery after the next discharge, plus that discharge and what is
+        kept of it. The last one may go on to all that was asked for, unless terms of the user's own could forbid it.
         """
         task, fleet, hours, found = self._task, self._task.fleet, self._task.slot_hours, []
         asked = (fleet.asked() - fleet.delivered) / hours
-        given_up = self.kw * task.layout.presence / self._efficiency
+        given_up, kept = np.array([self.kw, self._kept]) * task.layout.presence / self._efficiency
         for v, (first, end) in enumerate(zip(task.pointer[:-1].tolist(), task.pointer[1:].tolist(), strict=True)):
             edges = [first, *(first + 1 + np.flatnonzero(np.diff(self.kw[first:end] > 0))).tolist(), end]
             held = 0.0
@@ -77,7 +84,7 @@ class Discharging:
                     held -= given_up[start:stop].sum()
                     continue
                 after = edges[k + 2] if stop < end else end
-                target = self._gain[first:after].sum() + given_up[stop:after].sum()
+                target = self._gain[first:after].sum() + given_up[stop:after].sum() + kept[stop:after].sum()
                 due = max(min(target, self._batteries.ceiling_kwh[v] / hours) - held, 0.0)
                 need = max(asked[v] - held, 0.0) if stop == end and self._limits.complete else due
                 need = due if need < due - _SOLVER_ROUNDING else need * (need > _SOLVER_ROUNDING)
@@ -87,13 +94,19 @@ class Discharging:
         vehicle, start_of, stop_of = table[:3].astype(np.int64)
         return vehicle, start_of, stop_of, table[3], table[4]
 
-    def make_up_for(self, lost: Floats) -> bool:
-        """Take back discharges, earliest first, that a vehicle could not charge again. Returns if any were."""
-        layout, self._tries = self._task.layout, self._tries + 1
-        lost = np.where(lost > _SOLVER_ROUNDING, lost * self._efficiency**2 if self._tries < _TRIES else np.inf, 0.0)
-        entries = np.flatnonzero((self.kw > 0) & ~self._needed & (lost[layout.session] > 0))
-        for e in entries.tolist():
-            v, presence = layout.session[e], layout.presence[e]
-            kw = level_under(self.kw[e] - max(lost[v], 0.0) / presence, *self._levels[e])
-            lost[v], self.kw[e] = lost[v] - (self.kw[e] - kw) * presence, kw
-        return bool(len(entries))
+    def make_up_for(self, jobs: Jobs, vehicle: Ints, lost: Floats) -> bool:
+        """Take back discharges for the energy that each leg has `lost`. Returns if any were.
+
+        Those before the leg go first, from the nearest, and leave their energy in the battery. Later ones just ask less
+        of the leg.
+        """
+        layout, before, self._tries = self._task.layout, self.kw.copy(), self._tries + 1
+        for j in np.flatnonzero(lost > _SOLVER_ROUNDING).tolist():
+            own = np.arange(*self._task.pointer[vehicle[j] : vehicle[j] + 2])
+            own, start = own[(self.kw[own] > 0) & ~self._needed[own]], jobs.start[j]
+            left = lost[j] * self._efficiency**2 if self._tries < _TRIES else np.inf
+            for e in [*own[own < start][::-1], *own[own > start]]:
+                less = self.kw[e] - level_under(self.kw[e] - max(left, 0.0) / layout.presence[e], *self._levels[e])
+                self._kept[e] += less * (e < start)
+                left, self.kw[e] = left - less * layout.presence[e], self.kw[e] - less
+        return bool((self.kw < before).any())

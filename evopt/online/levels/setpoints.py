@@ -19,6 +19,7 @@ from evopt.problem.task import Task
 _FLATTENING = 1e-6  # of a typical price at the highest load: enough to break a plain bill's ties
 _STRAYING = 100.0  # typical prices for each kW from the plan in force, at a typical power
 _DUE = 1.25  # times as much as other energy counts what the plan in force gives a vehicle
+_TO_GIVE_BACK = 0.5  # times as much counts energy before a discharge, which can be cut to make up for it
 _PRIORITY, _ALL_PRIORITIES = 1e2, 1e6  # times as much counts the next priority, and at most the highest
 
 
@@ -57,14 +58,14 @@ def plan_on_levels(procedure: Procedure, min_kw: Floats, step_kw: Floats, last: 
         load = others - np.bincount(task.layout.slot, discharging.kw * task.layout.presence, len(others))
         entries, room = _entries(task, planned * (discharging.kw == 0), limits), limits.room_after(discharging.kw)
         plan = best_setpoints(jobs, entries, costs, load, room, _carried_over(last, task, tickets))
-        lost = np.bincount(vehicle, np.maximum(plan.missing - (jobs.need - jobs.due), 0.0), len(rows)).astype(float)
+        lost = np.maximum(plan.missing - (jobs.need - jobs.due), 0.0)
         steady = plan.kw * limits.whole_slot
         steady[jobs.start[(plan.unused > TOLERANCE) & (plan.last == 0)]] = 0.0  # these stop before the slot ends
-        if not (discharging.stop_relying_on(steady) or discharging.make_up_for(lost)):
+        if not (discharging.stop_relying_on(steady) or discharging.make_up_for(jobs, vehicle, lost)):
             break
     kw, keys, first = plan.kw - discharging.kw, tickets.tolist(), task.pointer[:-1]
     mean_kw = (kw * task.layout.presence)[first]
-    lost = np.clip(planned[first] - mean_kw, 0.0, lost)
+    lost = np.clip(planned[first] - mean_kw, 0.0, np.bincount(vehicle, lost, len(rows)))
     return Sent(
         now,
         dict(zip(keys, np.split(kw, first[1:]), strict=True)),
@@ -96,6 +97,7 @@ def _jobs(
     # One that the plan in force leaves short has only what others with a better claim did not want.
     reach = task.per_session(task.power_limits())[vehicle]
     due_weight = _DUE * np.where(due < np.minimum(need, reach) * (1 - 1e-6), 1.0, weight)
+    due_weight[stop < task.pointer[vehicle + 1]] *= _TO_GIVE_BACK
     past = task.start - task.fleet.arrival.astype(np.int64)
     was_on = [
         slots and accounts.entries(ticket)[slots - 1] > 0
