@@ -155,7 +155,8 @@ def _labels(count: int) -> pd.Index:
 
 def _check_fit(forecast: Expectation, grid: Grid) -> None:
     kind, detail = forecast.kind, forecast.detail
-    if kind != LEARNED and not any(len(day.start) for day in forecast.days):
+    # A scenario of no sessions has no slots, and no clock to tell.
+    if not grid.size or (kind != LEARNED and not any(len(day.start) for day in forecast.days)):
         return
     if (kind == COUNTED) != (grid.start is None):
         slots = "counted" if grid.start is None else "on the clock"

@@ -155,6 +155,10 @@ class Operator(Summarised):
         if label in self._tickets:
             raise InputError(f"session {label} has arrived before; give each session its own label")
         newcomer = self._newcomer(label, departure, energy_kwh, arrival, columns)
+        for column in self._procedure.route.terms.groups:
+            if column not in columns and column not in self._accounts.known.columns:
+                why = f"no vehicle has had the column {column!r} yet; give it, or {column}=None for one in no group"
+                warnings.warn(f"no GroupLimit binds session {label}, as {why}", EvoptWarning, stacklevel=2)
         self._procedure.admit(newcomer)
         self._tickets[label] = len(self._labels)
         self._labels.append(label)
@@ -368,6 +372,8 @@ def _as_cell(value: Any) -> Any:
 
 
 def _by_label(kw: ByVehicle, name: str, labels: pd.Index) -> Floats:
+    if isinstance(kw, list | tuple):
+        raise InputError(f"{name} must be one number or map labels to kW, not be a {type(kw).__name__}")
     if not isinstance(kw, Mapping | pd.Series):
         return np.full(len(labels), as_number(kw, name))
     given, found, missing = kw.to_dict() if isinstance(kw, pd.Series) else kw, [], []

@@ -24,6 +24,7 @@ _EVENTS = {
     Cause.SESSION: "a changed session",
     Cause.REVISION: "a revision",
 }
+_ALL_AT_ONCE = "holding room for a whole slot for vehicles present in only part of it"
 
 
 def run_outcome(procedure: Procedure, task: Task, ticket_of_row: Ints, route: Route) -> Outcome:
@@ -56,7 +57,7 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     outcome.quoted, outcome.served = outcome.prices(), np.where(off_plan, gained, outcome.served)
     outcome.cost, outcome.carried_cost = outcome.cost + accounts.carried_cost, accounts.carried_cost
     outcome.max_kw = _former_max_kw(accounts, task)
-    outcome.notes += (*_losses(accounts, task), *_stand_in(procedure, task))
+    outcome.notes += (*_losses(accounts, task, route.terms), *_stand_in(procedure, task))
     if accounts.overtaken:
         checked = route.as_it_is(task, outcome, curve, "Online").verify()
         outcome.notes += tuple(passed_bounds(checked.residuals, checked.tolerance).values())
@@ -81,12 +82,15 @@ def _former_max_kw(accounts: Accounts, task: Task) -> Floats | None:
     return kw * task.layout.presence
 
 
-def _losses(accounts: Accounts, task: Task) -> list[str]:
+def _losses(accounts: Accounts, task: Task, terms: Terms) -> list[str]:
     notes = []
     for causes, lost in accounts.losses().items():
         if causes is Cause.LEVELS:
             whose = f"session{'s' * (len(lost) > 1)} {listing(task.fleet.labels[list(lost)])}"
-            notes.append(f"{_EVENTS[causes]} cost {sum(lost.values()):.6g} kWh that had been promised to {whose}")
+            loss = f"cost {sum(lost.values()):.6g} kWh that had been promised to {whose}"
+            if (terms.own or any(map(is_limit, terms))) and (task.layout.presence < 1).any():
+                loss = f"or {_ALL_AT_ONCE} {loss}; a shorter slot lessens the latter"
+            notes.append(f"{_EVENTS[causes]} {loss}")
         else:
             notes.append(f"{' or '.join(_EVENTS[cause] for cause in causes)} took away energy that had been promised")
     return notes

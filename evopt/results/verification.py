@@ -88,7 +88,7 @@ def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
 def passed_bounds(residuals: Mapping[str, float], tolerance: float) -> dict[str, str]:
     """By name, a line on each failed check that meters or changes can explain."""
     return {
-        name: f"{name}, passed by {size:.2g} of its size under meters or changes"
+        name: f"{name}, passed by metered power or after a change (its residual is {size:.2g})"
         for name, size in residuals.items()
         if size > tolerance and name not in _ACCOUNTS
     }

@@ -120,3 +120,10 @@ def test_an_expected_arrival_is_not_relied_on_to_absorb_an_export():
     crowd = Forecast.from_table(pd.DataFrame({"arrival": [1], "departure": [2], "energy_kwh": [20]}))
     scenario = Scenario.from_arrays([0], [2], [5], [0, -10])
     assert_close(solve_online(scenario, terms=[SiteLimit(np.inf, 6)], forecast=crowd).total_load, [1, -6], 1e-6)
+
+
+def test_a_day_without_sessions_takes_any_forecast():
+    day = pd.DataFrame({"arrival": [pd.Timestamp("2025-06-02 08:00")], "energy_kwh": 5})
+    day["departure"] = day["arrival"] + pd.Timedelta("2h")
+    for forecast in (evopt.Forecast.learning(), evopt.Forecast.from_scenarios([evopt.Scenario(day)])):
+        assert evopt.solve_online(evopt.Scenario(day.iloc[:0]), forecast=forecast).cost == 0

@@ -102,6 +102,8 @@ def test_a_vehicle_without_a_level_is_named():
         two_kinds("auto").setpoints(1, {"small": 1})
     with pytest.raises(evopt.InputError, match="min_kw of session small must be"):
         two_kinds("auto").setpoints({"small": np.nan, "large": 1})
+    with pytest.raises(evopt.InputError, match="one number or map labels to kW"):
+        two_kinds("auto").setpoints([1.4, 4.1])
 
 
 @quiet
@@ -183,6 +185,45 @@ def test_a_discharge_that_a_limit_needs_is_rounded_up():
     operator = Operator([12, 0, 0], "1h", max_kw=11, cost=Quadratic(0, [0.1, 0.3, 0.3]), terms=[SiteLimit(10), V2G()])
     operator.arrive("a", 3, 5, max_discharge_kw=7)
     assert_close(obeying(operator, {"a": 5})["a"].agg([lambda kw: kw[0], "sum"]), [-4.14, 5], 1e-9)
+
+
+@routes
+def test_discharges_are_cut_by_no_more_than_the_levels_force(solver):
+    """The dear slots can give only what two slots at the top level of 10.35 kW bring back, less the need."""
+    operator = Operator([0] * 4, "1h", cost=Quadratic(0, [0.5, -0.1, 0.5, -0.1]), terms=[V2G()], solver=solver)
+    operator.arrive("a", 4, 5, max_kw=11, max_discharge_kw=11, initial_kwh=20, capacity_kwh=30)
+    drawn, given = obeying(operator, {"a": 5})["a"], 2 * 4.14 + 0.69 * ((2 * 10.35 - 5 - 2 * 4.14) // 0.69)
+    assert drawn.sum() == pytest.approx(5) and drawn[::2].sum() == pytest.approx(-given)
+
+
+def test_energy_to_be_given_back_waits_for_energy_that_is_needed():
+    operator = Operator([0] * 3, "1h", max_kw=11, cost=Quadratic(0, [0.1, 0.5, 0.1]), terms=[V2G(), SiteLimit(13.1)])
+    operator.arrive("trader", 3, 5, max_discharge_kw=11, initial_kwh=20, capacity_kwh=40)
+    operator.arrive("leaving", 1, 10)
+    assert operator.setpoints(4.14, 0.69).tolist() == pytest.approx([0, 10.35])
+
+
+def test_a_discharge_for_part_of_a_slot_is_not_sent_for_charging_that_cannot_be():
+    operator = Operator([0] * 3, "1h", max_kw=11, cost=Quadratic(0, 0.1), terms=[SiteLimit(5), V2G()])
+    operator.arrive("late", 3, 0, arrival=0.5, max_discharge_kw=11, initial_kwh=20)
+    operator.arrive("b", 1, 10)
+    assert_close([*operator.power(), *operator.setpoints(1.4, 0.2)], [-5.5, 10, 0, 5], 1e-9)
+
+
+def test_vehicles_that_share_a_slot_keep_a_limit_together_and_the_note_says_so():
+    operator = Operator([0], "1h", max_kw=11, terms=[SiteLimit(11)])
+    operator.arrive("a", 0.5, 5), operator.arrive("b", 1, 5, arrival=0.5)
+    operator.advance(operator.setpoints() / 2)
+    with pytest.warns(evopt.EvoptWarning, match="present in only part of it cost 4.5 kWh .* a shorter slot"):
+        assert operator.schedule().total_load.tolist() == [5.5]
+
+
+def test_a_group_column_that_no_vehicle_has_is_named_on_arrival():
+    operator = Operator([0] * 4, "1h", terms=[GroupLimit("feeder", {"A": 1})])
+    with pytest.warns(evopt.EvoptWarning, match="no GroupLimit binds session a, .* column 'feeder'"):
+        operator.arrive("a", 4, 20, feedr="A")
+    with warnings.catch_warnings(action="error"):
+        operator.arrive("b", 4, 20, feeder=None), operator.arrive("c", 4, 20)
 
 
 def test_charging_that_an_export_limit_needs_is_sent():
