@@ -143,9 +143,12 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 link = search.link_start[n]
                 work += 1 + last - link
                 continue
-            unit, source = search.link_unit[index(link)], signed(search.link_entry[index(link)])
-            if label[unit] >= here or flow[index(source)] <= low[index(source)]:
+            while link < last:
+                unit, source = search.link_unit[index(link)], signed(search.link_entry[index(link)])
+                if label[unit] < here and flow[index(source)] > low[index(source)]:
+                    break
                 link += 1
+            if link == last:
                 continue
 
             target, passable, nearest = -1, np.inf, zero + len(nodes)
@@ -202,7 +205,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 tail = tail + 1 if tail + 1 < ring else 0
             work += 1
         cursor[n] = link
-        if work > budget and (owed <= 0 or head == tail):
+        if work > budget and (owed <= 0 or head == tail) and _any_above(surplus, nodes, dust):
             work = head = tail = 0
             reached = _measure(net, search, nodes)
             # Farthest first, so that surpluses merge on their way down a long chain.

@@ -24,13 +24,14 @@ def minimise(
     steep: float,
     rounding: float,
     loose: float,
+    stride: float,
     singly: bool,
 ) -> tuple[float, bool]:
     """Until no step is more than `loose` times the loads' excess over their peaks. Returns that, and if any moved.
 
     In a long stretch, each window of peaks that must still move takes steps of its own length, with the flow outside
     it held still. `pending` is a stack of those, on top of the whole stretch, which has the last word. If `singly`,
-    the first windows are the peaks' own periods.
+    the first windows are the peaks' own periods. No step moves a peak by more than `stride`.
     """
     margin, moved, enough, excess, top = (stretch.stop - stretch.start) // stretch.peaks + 1, False, 0.0, 0.0, 1
     pending[0, 0], pending[0, 1] = stretch.start, stretch.stop
@@ -53,7 +54,7 @@ def minimise(
                 margin *= 2 if entire and moved and margin < stretch.stop else 1
                 top, entire, moved = end, False, True
                 break
-            cost, moved = _along(flow, soft, model, window, steep, rounding, cost), True
+            cost, moved = _along(flow, soft, model, window, steep, rounding, stride, cost), True
         if entire:
             return excess, moved
 
@@ -110,12 +111,15 @@ def _moving(soft: Soft, model: Model, window: Window, enough: float, margin: int
 
 
 @inlined
-def _along(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float, cost: float) -> float:
+def _along(
+    flow: Flow, soft: Soft, model: Model, window: Window, steep: float, rounding: float, stride: float, cost: float
+) -> float:
     """Move along the step to where the cost has nearly stopped falling, or else to its end. Returns the cost there."""
     falling, curvature = along_step(model, window.peaks)
-    near, far, longest, length, done = (0.0, cost, falling, curvature), (np.inf, 0.0, 0.0, 0.0), 0.0, 1.0, 0.0
+    near, far, longest, done = (0.0, cost, falling, curvature), (np.inf, 0.0, 0.0, 0.0), 0.0, 0.0
     for i in range(window.peaks):
         longest = max(longest, abs(model.by_peak[i, STEP]))
+    length = whole = min(1.0, stride / longest)
     for attempt in range(100):
         move(soft, model, window.peaks, length - done, np.inf)
         done, cost = length, _cost(flow, soft, model, window, steep, rounding)
@@ -132,7 +136,7 @@ def _along(flow: Flow, soft: Soft, model: Model, window: Window, steep: float, r
     for i in range(window.peaks):
         k = model.free[i]
         if abs(model.by_peak[i, STEP]) > soft.radius[k] / 3:
-            soft.radius[k] = max(soft.radius[k] * (3.0 if done == 1.0 else max(done, 0.25)), 100 * rounding)
+            soft.radius[k] = max(soft.radius[k] * (3.0 if done == whole else max(done, 0.25)), 100 * rounding)
     return cost
 
 

@@ -79,6 +79,8 @@ def _recall_flow(
     old = 0
     for c, need in enumerate(own.need):
         stay = _stay(stays, c, now)
+        if stay[0] == stays[_DEPARTURE, -1]:  # expected stays are cut at a horizon, which has moved on
+            stay = min(stay[0], old_stays[_DEPARTURE, -1]), stay[1]
         while old < old_stays.shape[1] and _stay(old_stays, old, now) < stay:
             old += 1
         if old == old_stays.shape[1] or _stay(old_stays, old, now) != stay:

@@ -28,7 +28,8 @@ _MOST_SOLVES = 2_000  # of a whole stretch; the hardest real ones take 200
 _ONE_PEAK, _FEW_PEAKS, _GOOD_GUESS, _MANY_PEAKS = 1e-6, 1e-5, 0.25, 0.05
 _BLUR = 1e6  # roundings of the load: under a narrower first cap, they would blur the shares
 _STEEPENING = 2.0  # by stage. Caps that harden before the shares have settled leave Newton's method among kinks.
-_NEAR, _FAR = 0.05, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
+_NEAR, _FAR = 0.12, 0.3  # of the charging load: the first step of a peak that was guessed well, and of another
+_STRIDE = 0.15  # of the charging load: from a good guess, a longer step only moves load that must come back
 _JUST_BELOW = 1e-2  # of the charging load
 _LONG_PERIOD = 500  # slots: the few stays that cross its ends link its peak only loosely to the others
 _SHARP = 1e6  # times the charging load: a bill's weighted prices beyond this blur the loads
@@ -143,10 +144,10 @@ def _search(
             # A peak is mostly at its lowest. From just below that, it shows at once which slots hold it up.
             soft.kw[k] = max(soft.kw[k] - min(soft.price[k] / steep, _JUST_BELOW * scale), soft.settled[k])
         loose, change, excess = 4.0 if few else 1.2, np.inf, np.inf
-        singly = long and count > 1 and not warm
+        singly, stride = long and count > 1 and not warm, _STRIDE * scale if warm else np.inf
         for stage in range(100):
             earlier = excess
-            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose, singly)
+            excess, moved = minimise(flow, soft, model, stretch, pending, steep, rounding, loose, stride, singly)
             singly &= not moved
             # Loose minima save solves but can cycle, so they tighten once the shares stop settling.
             if (few or stage > 30) and excess * steep > 0.5 * change:
@@ -157,15 +158,15 @@ def _search(
                 break
             steep = max(steep, min(steep * _STEEPENING, _STEEPEST))
             # The next minimum is predicted from this one's blocks, and those after it too if the blocks seem final.
-            left = excess
+            left, before = excess, np.inf
             for turn in range(6):
                 measure(flow, soft, model, count, steep)
                 aim(soft, model, count)
                 move(soft, model, count, 1.0, 4 * min(left, excess))
-                if (moved and not few) or turn == 5 or left <= rounding:
+                if (moved and not few) or turn == 5 or not rounding < left <= 0.5 * before:
                     break
                 measure(flow, soft, model, count, steep)
-                left = excess_of(soft, steep)[0]
+                before, left = left, excess_of(soft, steep)[0]
                 _expect(soft)
             if 0.1 * earlier < excess <= max(10 * rounding, few * 1e-11 * scale):
                 break
