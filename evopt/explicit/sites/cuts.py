@@ -8,12 +8,16 @@ distances from a new and higher zero, so old labels stay valid lower bounds and 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.network import Indices, Network
 from evopt.jit import index, lean_kernel, signed, vector_kernel
 
 FAR = 1 << 62  # the distance of a node that cannot reach a deficit, or lies outside the set
+FALLS, RISES = 1, 2
+
+Bytes = NDArray[np.uint8]
 
 
 class Search(NamedTuple):
@@ -32,6 +36,7 @@ class Search(NamedTuple):
     carrier_cursor: Ints
     zero: Ints
     storing: Indices  # by entry, its carrier; empty if none stores
+    moves: Bytes  # by entry, whether it `FALLS` and `RISES`: a long calendar's flows and bounds overfill the cache
 
 
 @lean_kernel
@@ -40,12 +45,19 @@ def new_zero(search: Search) -> int:
     return int(search.zero[0])
 
 
+@lean_kernel
+def set_flow(net: Network, search: Search, entry: int, flow: float) -> None:
+    """Every change of flow during a search goes through here, so that `moves` stays true."""
+    e = index(entry)
+    net.flow[e], search.moves[e] = flow, FALLS * (flow > net.low[e]) + RISES * (flow < net.high[e])
+
+
 @vector_kernel
-def _nearest_room(distance: Ints, node: Indices, flow: Floats, high: Floats, start: int, stop: int) -> int:
+def _nearest_room(distance: Ints, node: Indices, moves: Bytes, start: int, stop: int) -> int:
     nearest = FAR
     for entry in range(start, stop):
         there = distance[node[index(entry)]]
-        nearest = min(nearest, there if flow[index(entry)] < high[index(entry)] else FAR)
+        nearest = min(nearest, there if moves[index(entry)] & RISES else FAR)
     return int(nearest)
 
 
@@ -66,7 +78,7 @@ def _is_link(search: Search, n: int, entry: int) -> bool:
 @lean_kernel
 def _measure(net: Network, search: Search, nodes: Ints) -> int:
     """Exact distances to a deficit, breadth first. Returns how many nodes have one, listed in `found`."""
-    distance, found, label, node, flow, low = search.distance, search.found, search.label, net.node, net.flow, net.low
+    distance, found, label, node, moves = search.distance, search.found, search.label, net.node, search.moves
     zero, carriers, count, done = new_zero(search), len(net.stores), 0, 0
     for n in nodes:
         search.cursor[n], distance[n] = search.link_start[n], FAR - 1
@@ -78,7 +90,7 @@ def _measure(net: Network, search: Search, nodes: Ints) -> int:
         done += 1
         for link in range(search.link_start[n], search.link_stop[n]):
             unit, entry = search.link_unit[index(link)], search.link_entry[index(link)]
-            if label[unit] >= zero or flow[entry] >= net.high[entry]:
+            if label[unit] >= zero or not moves[entry] & RISES:
                 continue
             if unit < carriers:
                 start, stop = net.pointer[unit], net.pointer[unit + 1]
@@ -93,7 +105,7 @@ def _measure(net: Network, search: Search, nodes: Ints) -> int:
                     label[index(carriers + other)] = distance[n]
             for other in range(start, stop):
                 there = node[index(other)]
-                reached = (distance[there] == FAR - 1) & (flow[index(other)] > low[index(other)])
+                reached = (distance[there] == FAR - 1) & (moves[index(other)] & FALLS != 0)
                 if reached and _is_link(search, signed(there), other):
                     distance[there], found[count] = distance[n] + 1, there
                     count += 1
@@ -114,7 +126,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
     surplus, distance, queue, label, cursor = search.surplus, search.distance, search.queue, search.label, search.cursor
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
     zero, carriers, ring, budget = new_zero(search), len(net.stores), len(nodes) + 1, len(nodes)
-    head = tail = 0
+    moves, head, tail = search.moves, 0, 0
     for n in nodes:
         distance[n], cursor[n] = zero if surplus[n] < 0.0 else zero + 1, search.link_start[n]
         budget += (search.link_stop[n] - search.link_start[n]) // 4
@@ -135,7 +147,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 nearest = FAR
                 for link in range(search.link_start[n], last):
                     source = search.link_entry[index(link)]
-                    if flow[source] > low[source]:
+                    if moves[source] & FALLS:
                         nearest = min(nearest, label[search.link_unit[index(link)]])
                         if nearest <= here:
                             break
@@ -145,7 +157,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 continue
             while link < last:
                 unit, source = search.link_unit[index(link)], signed(search.link_entry[index(link)])
-                if label[unit] < here and flow[index(source)] > low[index(source)]:
+                if label[unit] < here and moves[index(source)] & FALLS:
                     break
                 link += 1
             if link == last:
@@ -156,25 +168,25 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 start, stop = net.pointer[unit], net.pointer[unit + 1]
                 if label[unit] >= zero:
                     for other in range(search.carrier_cursor[unit], stop):
-                        if (distance[node[index(other)]] <= label[unit]) & (flow[index(other)] < high[index(other)]):
+                        if distance[node[index(other)]] <= label[unit] and moves[index(other)] & RISES:
                             target = search.carrier_cursor[unit] = other
                             break
                 if target < 0:
-                    label[unit] = min(nearest, _nearest_room(distance, node, flow, high, start, stop))
+                    label[unit] = min(nearest, _nearest_room(distance, node, moves, start, stop))
                     search.carrier_cursor[unit] = start
             else:
                 start = stop = source
                 while target < 0 and above[index(stop)] > 0.0:
                     passable, stop = min(passable, above[index(stop)]), stop + 1
-                    there = distance[node[index(stop)]] if flow[index(stop)] < high[index(stop)] else FAR
+                    there = distance[node[index(stop)]] if moves[index(stop)] & RISES else FAR
                     target, nearest = stop if there < here else -1, min(nearest, there)
                 passable = np.inf if target < 0 else passable
                 while target < 0 and start and below[index(start - 1)] > 0.0:
                     passable, start = min(passable, below[index(start - 1)]), start - 1
-                    there = distance[node[index(start)]] if flow[index(start)] < high[index(start)] else FAR
+                    there = distance[node[index(start)]] if moves[index(start)] & RISES else FAR
                     target, nearest = start if there < here else -1, min(nearest, there)
                 if target < 0:
-                    nearest = min(nearest, here) if flow[index(source)] < high[index(source)] else nearest
+                    nearest = min(nearest, here) if moves[index(source)] & RISES else nearest
                     for other in range(carriers + start, carriers + stop + 1):
                         label[index(other)] = max(label[index(other)], nearest)
             if target < 0:
@@ -184,8 +196,8 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
             to = node[index(target)]
             spare, room, before = flow[source] - low[source], high[target] - flow[target], surplus[to]
             moved = min(surplus[n], spare, room, passable, -before if before < 0.0 else np.inf)
-            flow[source] = low[source] if moved == spare else flow[source] - moved
-            flow[target] = high[target] if moved == room else flow[target] + moved
+            set_flow(net, search, source, low[source] if moved == spare else flow[source] - moved)
+            set_flow(net, search, target, high[target] if moved == room else flow[target] + moved)
             if unit >= carriers:
                 gained = moved if target < source else -moved
                 for other in range(min(source, target), max(source, target)):

@@ -12,7 +12,7 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import gather
-from evopt.explicit.sites.cuts import FAR, Search, new_zero, push
+from evopt.explicit.sites.cuts import FAR, Search, new_zero, push, set_flow
 from evopt.explicit.sites.network import Network
 from evopt.explicit.sites.sharing_out import PIECE_FIELDS, share_out
 from evopt.explicit.sites.sweeps import SHORT, sweep_batteries
@@ -77,7 +77,7 @@ def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks:
     levels, room = np.zeros((2, nodes)), np.zeros((2, nodes))
     label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
     by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
-    search = Search(*by_node, links[0], links[1], label, cursor, origin, storing)
+    search = Search(*by_node, links[0], links[1], label, cursor, origin, storing, np.empty(len(net.node), np.uint8))
     _link(net, search, room[0], room[1])
     for n in range(nodes):
         whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
@@ -105,6 +105,7 @@ def _link(net: Network, search: Search, down: Floats, up: Floats) -> None:
         for entry in range(net.pointer[c], net.pointer[c + 1]):
             e = index(entry)
             n, low, flow, high = net.node[e], net.low[e], net.flow[e], net.high[e]
+            set_flow(net, search, entry, flow)
             if low < high:
                 link, down[n], up[n] = stop[n], down[n] + (flow - low), up[n] + (high - flow)
                 search.link_entry[index(link)], stop[n] = entry, link + 1
@@ -207,7 +208,8 @@ def _move_alone(net: Network, search: Search, nodes: Ints, down: Floats, up: Flo
         n = index(node)
         entry, moved = search.link_entry[index(search.link_start[n])], search.surplus[n]
         flow = net.low[entry] if moved >= down[n] else net.high[entry] if -moved >= up[n] else net.flow[entry] - moved
-        net.flow[entry], search.surplus[n] = flow, 0.0
+        set_flow(net, search, signed(entry), flow)
+        search.surplus[n] = 0.0
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather
-from evopt.explicit.sites.cuts import new_zero
+from evopt.explicit.sites.cuts import FALLS, RISES, Bytes, new_zero
 from evopt.explicit.sites.decomposition import (
     DUST,
     ENDS,
@@ -141,7 +141,7 @@ def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: 
         first_part = 0 if work.levels[0, n] else first_part
     for c in listed[:count]:
         for part in range(first_part, 2):  # of a level: the heights count only among equal prices
-            dearest, cheapest = _ends(work.levels[part], net.node, net.flow, net.low, net.high, net.pointer, c)
+            dearest, cheapest = _ends(work.levels[part], net.node, search.moves, net.pointer, c)
             if dearest != cheapest:
                 found |= dearest > cheapest and _mark_sets(net, work, c, call, together, round_)
                 break
@@ -149,16 +149,14 @@ def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: 
 
 
 @vector_kernel
-def _ends(
-    level: Floats, node: Indices, flow: Floats, low: Floats, high: Floats, pointer: Ints, c: int
-) -> tuple[float, float]:
+def _ends(level: Floats, node: Indices, moves: Bytes, pointer: Ints, c: int) -> tuple[float, float]:
     """The levels of the dearest entry that can fall and of the cheapest that can rise, whatever a battery allows."""
     dearest, cheapest = -np.inf, np.inf
     for entry in range(pointer[c], pointer[c + 1]):
         e = index(entry)
         here = level[node[e]]
-        dearest = max(dearest, here if flow[e] > low[e] else -np.inf)
-        cheapest = min(cheapest, here if flow[e] < high[e] else np.inf)
+        dearest = max(dearest, here if moves[e] & FALLS else -np.inf)
+        cheapest = min(cheapest, here if moves[e] & RISES else np.inf)
     return dearest, cheapest
 
 

@@ -4,7 +4,7 @@
 """
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.sites.cuts import FAR, Search, new_zero
+from evopt.explicit.sites.cuts import FAR, Search, new_zero, set_flow
 from evopt.explicit.sites.network import Network
 from evopt.jit import index, lean_kernel, signed
 
@@ -62,5 +62,6 @@ def _sweep(net: Network, search: Search, first: int, last: int, wish: Floats) ->
             passed = wish[e] if taken == passed - wish[e] else passed - taken
         if taken:
             flow, low, high = net.flow[e], net.low[e], net.high[e]
-            net.flow[e] = low if taken == flow - low else high if taken == flow - high else flow - taken
+            flow = low if taken == flow - low else high if taken == flow - high else flow - taken
+            set_flow(net, search, entry, flow)
             search.surplus[net.node[e]] -= taken
