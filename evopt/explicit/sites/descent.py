@@ -10,6 +10,7 @@ from evopt.jit import index, inlined, lean_kernel
 
 _FLAT_ENOUGH = 0.2  # of the slope at the start of a line search
 _FEWEST_TO_SPLIT = 6  # peaks
+_SHORT_STEPS = 4  # then the stride grows, as a battery's peak can be far above the load that it starts with
 
 Point = tuple[float, float, float, float]  # on a line: how far along, and the cost, slope and curvature there
 
@@ -31,7 +32,7 @@ def minimise(
 
     In a long stretch, each window of peaks that must still move takes steps of its own length, with the flow outside
     it held still. `pending` is a stack of those, on top of the whole stretch, which has the last word. If `singly`,
-    the first windows are the peaks' own periods. No step moves a peak by more than `stride`.
+    the first windows are the peaks' own periods. A peak's first steps are at most `stride` long.
     """
     margin, moved, enough, excess, top = (stretch.stop - stretch.start) // stretch.peaks + 1, False, 0.0, 0.0, 1
     pending[0, 0], pending[0, 1] = stretch.start, stretch.stop
@@ -54,7 +55,8 @@ def minimise(
                 margin *= 2 if entire and moved and margin < stretch.stop else 1
                 top, entire, moved = end, False, True
                 break
-            cost, moved = _along(flow, soft, model, window, steep, rounding, stride, cost), True
+            most = stride * 3.0 ** max(turn - _SHORT_STEPS + 1, 0)
+            cost, moved = _along(flow, soft, model, window, steep, rounding, most, cost), True
         if entire:
             return excess, moved
 

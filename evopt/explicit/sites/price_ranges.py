@@ -111,7 +111,7 @@ def _idle_twins(net: Network, own: Floats, reached: Ints) -> Ints:
     Returns that one by segment. The others are taken off their peaks, and bear nothing in the solution that is found.
     """
     twin, last, busy = np.arange(len(reached)), -1, np.zeros(len(net.load), np.bool_)
-    for n in net.node[: len(net.node) if own[LEAST].min() == -np.inf else 0]:
+    for n in net.node[: len(net.node) if (own[LEAST] == -np.inf).any() else 0]:
         busy[n] = True
     for s in range(len(reached)):
         if own[LEAST, s] == -np.inf and own[MOST, s] < own[CEILING, s] and not busy[s]:
