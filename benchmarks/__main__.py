@@ -40,9 +40,9 @@ def main() -> int:
     write_table(results, out / "results.csv")
     write_text(json.dumps(facts, indent=2) + "\n", out / "machine.json")
     report.draw(results, out)
-    tables = [run_times(summarised(report.baselines_only(results)))]
+    tables = [run_times(summarised(results))]
     if not quick:
-        tables = [report.leads(results), report.growth(results), report.overheads(results), *tables]
+        tables = [report.leads(results), report.growth(results), *tables]
     text = "\n\n".join(tables)
     write_text(text + "\n", out / "report.md")
     print(f"{text}\n\n{json.dumps(facts)}\nResults and plots are in {out}")

@@ -9,17 +9,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evopt.io.output import write_figure
-from evopt.studies.benchmark.comparing import CASE
 from evopt.studies.benchmark.instances import EVERYDAY, SITES
 from evopt.studies.benchmark.tables import duration, table, times
 
 _ERRORS = ["cost_error", "load_error", "price_error"]
-_NAMES = {"P": "no terms", "limit": "tariff and limit", "V2G": "tariff and V2G", "feeders": "tariff and ten feeders"}
-_NAMES |= {"demand charge": "tariff and demand charge", "bill": "plain bill and limit"}
-
-
-def baselines_only(results: pd.DataFrame) -> pd.DataFrame:
-    return results[~results["method"].str.startswith(("evopt", "matched CLARABEL"))]
+PROBLEM_NAMES = {
+    "P": "no terms",
+    "limit": "tariff and limit",
+    "V2G": "tariff and V2G",
+    "feeders": "tariff and ten feeders",
+    "demand charge": "tariff and demand charge",
+    "bill": "plain bill and limit",
+}
 
 
 def _mean(ratios: Any) -> float:
@@ -29,7 +30,7 @@ def _mean(ratios: Any) -> float:
 def leads(results: pd.DataFrame) -> str:
     """Seed by seed, the explicit route against the fastest verified way to call any solver."""
     ok, rows = results[results["status"] == "ok"], []
-    cases = [(f"P, {_NAMES[problem]}", problem, 1000, 96) for problem in _NAMES]
+    cases = [(f"P, {PROBLEM_NAMES[problem]}", problem, 1000, 96) for problem in PROBLEM_NAMES]
     for name, problem, vehicles, slots in [*cases, ("P, no terms", "P", 10, 24), ("An online day", "online", 100, 96)]:
         case = ok[
             (ok["problem"] == problem)
@@ -37,7 +38,7 @@ def leads(results: pd.DataFrame) -> str:
             & (ok["slots"] == slots)
             & ok["family"].isin(EVERYDAY)
         ]
-        seconds = case[~case["method"].str.startswith("evopt")].pivot_table("median_s", ["family", "seed"], "method")
+        seconds = case.pivot_table("median_s", ["family", "seed"], "method")
         if seconds.shape[1] > 1:
             others = seconds.drop(columns="explicit").dropna(how="all")
             ratios = (others.min(axis=1) / seconds["explicit"]).dropna()
@@ -55,25 +56,6 @@ def leads(results: pd.DataFrame) -> str:
                 ]
             )
     return table(["Problem", "Vehicles × slots", "Lead", *EVERYDAY, "Over all seeds", "Fastest baseline"], rows)
-
-
-def overheads(results: pd.DataFrame) -> str:
-    """evopt's solver route against the lean model through CVXPY, at equal tolerances."""
-    ok = results[(results["status"] == "ok") & (results["vehicles"] == 1000) & (results["seed"] == 0)]
-    seconds, rows = ok.pivot_table("median_s", CASE, "method"), []
-    solvers = [
-        name.split()[1] for name in seconds if name.startswith("evopt") and f"matched {name.split()[1]}" in seconds
-    ]
-    for problem, name in _NAMES.items():
-        if problem in seconds.index.get_level_values("problem"):
-            ratios = [
-                (seconds.loc[problem, f"evopt {solver}"] / seconds.loc[problem, f"matched {solver}"]).dropna()
-                for solver in solvers
-            ]
-            rows.append(
-                [name, *(f"{_mean(r):.2f}× ({r.min():.2f} to {r.max():.2f})" if len(r) else "" for r in ratios)]
-            )
-    return table(["P at 1,000 × 96", *solvers], rows)
 
 
 def growth(results: pd.DataFrame) -> str:
@@ -100,7 +82,7 @@ def _growth(results: pd.DataFrame) -> Iterator[list[str]]:
                 last = series[series["vehicles"] == series["vehicles"].max()]
                 largest = f"{last['vehicles'].max():,.0f} × {last['slots'].max():,.0f}"
                 takes = f"{duration(last['median_s'].min())} to {duration(last['median_s'].max())}"
-                name = _NAMES.get(problem, "online, no terms")
+                name = PROBLEM_NAMES.get(problem, "online, no terms")
                 yield [
                     name,
                     what,
@@ -112,7 +94,7 @@ def _growth(results: pd.DataFrame) -> Iterator[list[str]]:
 
 
 def draw(results: pd.DataFrame, folder: Path) -> None:
-    shown = baselines_only(results[results["status"] == "ok"])
+    shown = results[results["status"] == "ok"]
     routes = list(shown["method"].unique())
     by_size, by_error = (Figure(figsize=(12, 3.8), layout="constrained"), Figure(figsize=(8, 4), layout="constrained"))
     panels, errors = by_size.subplots(1, 4, sharex=True, sharey=True), by_error.add_subplot()
