@@ -90,18 +90,19 @@ class Route:
 
     def troubles(self, task: Task, power: Floats, slots_run: int) -> list[str]:
         """Where limits gave way in the first `slots_run` slots, also in those that no plan covered."""
+        load, limits = task.total_load(power), limits_of(self.terms, task)
         if self.terms.own:
-            from evopt.models.hindsight import troubles
+            from evopt.models.hindsight import given_way, plan_at
 
-            return troubles(task, self.terms, power, slots_run)
-        found, limits = [], limits_of(self.terms, task)
-        for name, sign in ((IMPORT, 1), (EXPORT, -1)):
-            if name in limits and (broken := sign * task.base > limits[name].kw).any():
-                load = task.total_load(power)
-                excess = np.where(broken & (np.arange(len(load)) < slots_run), sign * load - limits[name].kw, 0.0)
-                excess[excess <= 1e-6 * np.abs(load).max()] = 0.0
-                found += [gave_way(base_breaks(name), excess, task)] if excess.any() else []
-        return found
+            given = given_way(plan_at(task, self.terms, power)[1])
+        else:
+            sides = [(name, sign, limits[name].kw) for name, sign in ((IMPORT, 1), (EXPORT, -1)) if name in limits]
+            given = {
+                base_breaks(name): np.where(sign * task.base > kw, sign * load - kw, 0) for name, sign, kw in sides
+            }
+        rounding, run = 1e-6 * np.abs(load).max(initial=0.0), np.arange(len(load)) < slots_run
+        given = {trouble: np.where(run & (kw > rounding), kw, 0) for trouble, kw in given.items()}
+        return [gave_way(trouble, kw, task) for trouble, kw in given.items() if kw.any()]
 
     def schedule(
         self,

@@ -13,7 +13,7 @@ from evopt.models.plan import Draft, Plan, is_comparison
 from evopt.models.solvers import SIDE_SOLVER, for_integers
 from evopt.models.standard_form import has_integers
 from evopt.problem.incidence import summing
-from evopt.problem.limits import gave_way, reverse_name
+from evopt.problem.limits import reverse_name
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
 from evopt.results.audit import Audit, Inspection
@@ -23,16 +23,7 @@ from evopt.results.term_checks import require_complementary
 _BROKEN = 1e-6  # of the largest load
 
 
-def troubles(task: Task, terms: Sequence[Term], power: Floats, slots_run: int) -> list[str]:
-    """Where the terms' limits gave way in the first `slots_run` slots, also in those that no plan covered."""
-    rounding, found = _BROKEN * np.abs(task.total_load(power)).max(initial=0.0), []
-    for trouble, kw in _given_way(_plan_at(task, terms, power)[1]).items():
-        given = np.where((kw > rounding) & (np.arange(len(kw)) < slots_run), kw, 0)
-        found += [gave_way(trouble, given, task)] if given.any() else []
-    return found
-
-
-def _given_way(draft: Draft) -> dict[str, Floats]:
+def given_way(draft: Draft) -> dict[str, Floats]:
     """The kW by slot that decided powers take of each concession."""
     found: dict[str, Floats] = {}
     for concession in draft.concessions:
@@ -48,7 +39,7 @@ def _given_way(draft: Draft) -> dict[str, Floats]:
 
 def broken_constraints(task: Task, own: Sequence[Term], power: Floats) -> list[str]:
     """Notes on the users' constraints that each re-plan kept, but the whole run does not."""
-    plan, draft = _plan_at(task, own, power)
+    plan, draft = plan_at(task, own, power)
     rounding = _BROKEN * max(np.abs(task.total_load(power)).max(initial=0.0), plan.unit_kw)
     limits = {*draft.limits, *map(reverse_name, draft.limits)}
     rules = {name: named.kept for name, named in draft.named.items() if name not in limits}
@@ -66,7 +57,7 @@ def least_cost(task: Task, terms: Sequence[Term], power: Floats, served: Floats 
 
     NaN if they have no values that keep the terms' constraints.
     """
-    plan, draft = _plan_at(task, terms, power)
+    plan, draft = plan_at(task, terms, power)
     rules = [named.kept for named in draft.named.values() if named.constraint.variables()]
     if served is not None and any(loss.variables() for loss in draft.losses):
         rules.append(summing(plan.session, len(served)) @ draft.less_losses(power) == served / task.slot_hours)
@@ -98,7 +89,7 @@ def check_as_applied(term: Term, audit: Audit, inspection: Inspection, task: Tas
     unit_kw = float(np.abs(power.value).max(initial=0.0)) or 1.0
     plan, draft = drafted(task, [term], power, load, unit_kw, decided=True, bounds=(audit.min_kw, audit.max_kw))
     audit.min_kw, audit.max_kw = plan.min_kw, plan.max_kw
-    inspection.given_way |= _given_way(draft)
+    inspection.given_way |= given_way(draft)
 
     def is_known(piece: Any) -> bool:
         return all(variable is power or variable is load for variable in piece.variables())
@@ -151,7 +142,7 @@ def _add_surcharges(audit: Audit, inspection: Inspection, draft: Draft, power: c
         audit.surcharge -= audit.price * held[1].dual_value
 
 
-def _plan_at(task: Task, terms: Sequence[Term], power: Floats) -> tuple[Plan, Draft]:
+def plan_at(task: Task, terms: Sequence[Term], power: Floats) -> tuple[Plan, Draft]:
     """A plan whose powers are already decided, on which a term's cost can be read off."""
     unit_kw = float(np.abs(power).max(initial=0.0)) or 1.0
     return drafted(task, terms, cp.Constant(power), cp.Constant(task.total_load(power)), unit_kw, decided=True)
