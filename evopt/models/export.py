@@ -78,15 +78,14 @@ def write_mps(model: Matrices, path: Path) -> None:
     if path.suffix != ".mps":
         raise InputError(f"export writes MPS, so name a file that ends in .mps, not {path.name!r}")
     program = new_program(sparse.csr_array(model.A), model.row_lower, model.row_upper, model.lower, model.upper)
-    width = len(model.q)
-    program.changeColsCost(width, np.arange(width, dtype=np.int32), model.q)
+    columns = np.arange(width := len(model.q), dtype=np.int32)
+    program.changeColsCost(width, columns, model.q)
     program.changeObjectiveOffset(model.constant)
     if (half := sparse.tril(model.P, format="csc")).nnz:
         program.passHessian(
             width, half.nnz, int(highspy.HessianFormat.kTriangular), half.indptr, half.indices, half.data
         )
-    for column in np.flatnonzero(model.integer):
-        program.changeColIntegrality(int(column), highspy.HighsVarType.kInteger)
+    program.changeColsIntegrality(width, columns, model.integer.astype(np.uint8))
     for names, count, name_one in (
         (model.columns, width, program.passColName),
         (model.rows, len(model.row_upper), program.passRowName),

@@ -14,27 +14,32 @@ from evopt.arrays import Floats
 from evopt.models import highs
 from evopt.models.system import Solution, System
 
-_TIGHT = 1e-7
+_TIGHT, _EXACT = 1e-7, 1e-11
 
 
-def with_least_duals(system: System, solution: Solution, beyond: float) -> Solution:
-    """Brings back the duals that ran off `beyond` on equalities which only their columns' bounds can meet.
+def forced(system: System) -> tuple[Floats, Floats, Floats]:
+    """The columns' bounds, closed where an equality can be met only at their ends, and by row that side's sign or 0.
 
     A vehicle that needs full power throughout is the usual case, and it takes no linear program to see.
     """
-    box, y, gradient = system.box, system.without_bounds(solution.y), -(system.rows.T @ solution.y)
-    left = gradient + system.rows.T @ y
-    for row in np.flatnonzero(system.equal & (np.abs(y) > beyond)):
+    box, side = system.box, np.zeros(len(system.rhs))
+    rows = system.rows[same := box.general[system.equal[box.general] & (not len(system.integers))]]
+    ends = rows.data * box.low[rows.indices], rows.data * box.high[rows.indices]
+    least, most = (np.add.reduceat(end(*ends), rows.indptr[:-1]) - system.rhs[same] for end in (np.fmin, np.fmax))
+    side[same] = np.select([least == most, np.abs(least) <= _EXACT, np.abs(most) <= _EXACT], [0, -1, 1])
+    pressure = rows.T @ side[same]
+    return np.where(pressure > 0, box.high, box.low), np.where(pressure < 0, box.low, box.high), side
+
+
+def with_forced_duals(system: System, side: Floats, y: Floats, gradient: Floats) -> Floats:
+    """Each `forced` row takes the least dual that presses all its columns against their bounds."""
+    left, loose = gradient + system.rows.T @ y, system.box.low < system.box.high
+    for row in np.flatnonzero(side):
         own = slice(system.rows.indptr[row], system.rows.indptr[row + 1])
-        columns, weights = system.rows.indices[own], np.sign(y[row]) * system.rows.data[own]
-        ends = np.where(weights > 0, box.low[columns], box.high[columns])
-        free = (box.low < box.high)[columns] & (weights != 0)
-        if free.any() and np.abs(solution.x[columns] - ends)[free].max() <= _TIGHT:
-            spare = (left[columns][free] / weights[free]).min()
-            y[row] -= np.sign(y[row]) * spare
-            left[columns] -= spare * weights
-    least = system.solution(solution.x, y, gradient, solution.seconds)
-    return replace(least, error=max(least.error, solution.error))
+        columns, weights = system.rows.indices[own], side[row] * system.rows.data[own]
+        needed = (left[columns] / weights)[loose[columns]].max()
+        y[row], left[columns] = y[row] - side[row] * needed, left[columns] - needed * weights
+    return y
 
 
 def with_interior(system: System, x: Floats, solve: Callable[[System], Solution]) -> Solution:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from evopt.arrays import Floats, Ints
 from evopt.models.highs import Vertices
-from evopt.models.interior import with_interior, with_least_duals
+from evopt.models.interior import forced, with_forced_duals, with_interior
 from evopt.models.native import NATIVE
 from evopt.models.solvers import NotOptimal, Solver
 from evopt.models.system import Objective, Solution, System
@@ -58,33 +58,31 @@ def at_first_attempt(system: System, objective: Objective, solver: Solver) -> So
     _, error, solution = attempt(system, objective, solver, solver.settings()[0])
     if solution is None or error > ACCURATE or system.breach(solution.x) > _FEASIBLE:
         return None
-    most = _RUNAWAY * np.abs(objective.slope).max(initial=1.0)
-    if np.abs(solution.y).max(initial=0.0) > most:
-        solution = with_least_duals(system, solution, 1e-2 * most)
-    return solution if np.abs(solution.y).max(initial=0.0) <= most and solution.error <= ACCURATE else None
+    return solution if np.abs(solution.y).max(initial=0) <= _RUNAWAY * np.abs(objective.slope).max(initial=1) else None
 
 
 def attempt(
     system: System, objective: Objective, solver: Solver, options: dict[str, Any], *, duals: bool = True
 ) -> tuple[str, float, Solution | None]:
-    """The solver sees bounds as bounds, and no column that they fix."""
+    """The solver sees bounds as bounds, and no column that they fix or that a row forces to one of them."""
     box, y, seconds, status = system.box, np.zeros(len(system.rhs)), np.nan, str(cp.OPTIMAL)
-    free = box.low < box.high
+    low, high, side = forced(system)
+    free = low < high
     free[:1] |= bool(system.cones) and not free.any()  # only a solver can check those, and it needs a variable
-    x = np.where(free, 0.0, box.low)
+    x = np.where(free, 0.0, low)
     if free.any():
         goal = Objective(objective.gradient(x)[free], objective.hessian[free][:, free])
         rows, rhs = system.rows if free.all() else system.rows[:, free], system.slack(x)
         general = box.general[np.diff(rows.indptr)[box.general] > 0]
-        if solver.name in NATIVE and not (solver.options or system.cones or len(system.integers)):
+        if solver.direct and not (system.cones or len(system.integers)):
             status, x[free], y[general], seconds = NATIVE[solver.name](
-                goal, rows[general], rhs[general], system.equal[general], box.low[free], box.high[free], options
+                goal, rows[general], rhs[general], system.equal[general], low[free], high[free], options
             )
             if status in cp.settings.INF_OR_UNB:
                 return status, np.inf, None
         else:
             whole = np.flatnonzero(np.isin(np.flatnonzero(free), system.integers))
-            bounds = [box.low[free], box.high[free]]
+            bounds = [low[free], high[free]]
             unknown = cp.Variable(int(free.sum()), bounds=bounds, integer=(whole,) if len(whole) else False)
             rules = _constraints(system, rows, rhs, general, unknown)
             problem = cp.Problem(cp.Minimize(_cost(goal, unknown)), [rule for rule, _, _ in rules])
@@ -97,7 +95,8 @@ def attempt(
             for rule, arguments, weight in rules:
                 for own, dual in zip(arguments, rule.dual_variables, strict=True):
                     np.add.at(y, own, weight * np.reshape(dual.value, own.shape))
-    solution = system.solution(x, y, objective.gradient(x), seconds)
+    gradient = objective.gradient(x)
+    solution = system.solution(x, with_forced_duals(system, side, y, gradient), gradient, seconds)
     # Nothing here recomputes that a point lies in its cones, so for that the solver's word must do.
     doubted = system.cones and status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return status, np.inf if doubted else solution.error, solution

@@ -14,6 +14,7 @@ from evopt.arrays import Bools, Floats
 from evopt.models.system import Objective
 
 Answer = tuple[str, Floats, Floats, float]
+_MAGNIFIED = 10.0  # PIQP starts nearer the optimum where prices are of this size, which saves a tenth of its steps
 _STATUS = {"Solved": "optimal", "AlmostSolved": "optimal_inaccurate", "PIQP_SOLVED": "optimal"}
 _STATUS |= dict.fromkeys(("PrimalInfeasible", "AlmostPrimalInfeasible", "PIQP_PRIMAL_INFEASIBLE"), "infeasible")
 _STATUS |= dict.fromkeys(("DualInfeasible", "AlmostDualInfeasible", "PIQP_DUAL_INFEASIBLE"), "unbounded")
@@ -38,11 +39,11 @@ def _piqp(goal: Objective, rows: Any, rhs: Floats, equal: Bools, low: Floats, hi
     solver, y = piqp.SparseSolver(), np.zeros(len(rhs))
     for name, value in options.items():
         setattr(solver.settings, name, value)
-    hessian, same, under = map(sparse.csc_matrix, (goal.hessian, rows[equal], rows[~equal]))
-    solver.setup(hessian, goal.slope, same, rhs[equal], under, None, rhs[~equal], low, high)
+    hessian, same, under = map(sparse.csc_matrix, (_MAGNIFIED * goal.hessian, rows[equal], rows[~equal]))
+    solver.setup(hessian, _MAGNIFIED * goal.slope, same, rhs[equal], under, None, rhs[~equal], low, high)
     status = solver.solve().name
     y[equal], y[~equal] = solver.result.y, solver.result.z_u
-    return _STATUS.get(status, status), np.array(solver.result.x), y, solver.result.info.run_time
+    return _STATUS.get(status, status), np.array(solver.result.x), y / _MAGNIFIED, solver.result.info.run_time
 
 
 NATIVE = {"CLARABEL": _clarabel, "PIQP": _piqp}

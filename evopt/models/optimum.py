@@ -7,15 +7,41 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.errors import SolverError
-from evopt.models.minimising import attempt, minimise
+from evopt.models.minimising import at_first_attempt, attempt, minimise
 from evopt.models.scaling import Scaled
 from evopt.models.solvers import Solver
 from evopt.models.system import Objective, Solution, System
 from evopt.problem.costs import SmoothCurve
+from evopt.problem.resolved import is_limit
+from evopt.problem.task import ACCURATE
 
 _NEWTON_STEPS = 40
 _DWARFED = 1e-2  # prices this far below the largest are found again without it
 _PRICELESS = 1e-8  # a scaled dual below this is rounding
+_LARGE = 2_000  # columns, from which a bill's second solve is worth saving
+_HEAVIEST = 1e4  # beside a bill of more weight than this, a solver loses sight of the roughness
+
+
+def at_first_try(scaled: Scaled, system: System, solver: Solver) -> Solution | None:
+    """As `at_first_attempt`, but a large bill with no terms or only site limits is flattened in the same solve.
+
+    The bill is weighted so that its least step in price outweighs the `spread` of the roughness's slopes. The duals
+    are then rounded to the nearest price. That keeps their order, so they are the bill's own, and prove it the least.
+    """
+    program, goal, prices = scaled.program, scaled.goal, np.unique(scaled.goal.slope[scaled.load])
+    plain = program.curve.is_linear and system.width == len(scaled.power) + len(scaled.load) >= _LARGE
+    if plain and solver.direct and all(map(is_limit, program.terms)) and not program.terms.groups:
+        rough, most_kw = roughness(scaled), program.task.total_load(program.plan.max_kw).max()
+        spread = rough.hessian.max() * (most_kw - program.task.base.min()) / program.unit_kw
+        if (weight := 2 * spread / np.diff(prices).min(initial=1.0)) <= _HEAVIEST:
+            if not (both := at_first_attempt(system, replace(rough, slope=rough.slope + weight * goal.slope), solver)):
+                return None
+            y, halfway = np.zeros(len(both.y)), weight * (prices[1:] + prices[:-1]) / 2
+            for sign, rows in ((-1, scaled.energy), (1, scaled.balance)):
+                y[rows] = sign * prices[halfway.searchsorted(sign * both.y[rows])]
+            if (solution := system.solution(both.x, y, goal.slope, both.seconds)).error <= _PRICELESS:
+                return replace(solution, flattest=both.error * weight <= ACCURATE * spread)
+    return at_first_attempt(system, goal, solver)
 
 
 def refined(scaled: Scaled, system: System, solution: Solution, solver: Solver) -> Solution:

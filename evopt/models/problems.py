@@ -14,11 +14,10 @@ from evopt.arrays import Ints, Numbers
 from evopt.display import Summarised, number
 from evopt.errors import InputError, SolverError, listing
 from evopt.models import route
-from evopt.models.embedded import prices_after
 from evopt.models.export import Matrices, matrices_of, write_mps
 from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
-from evopt.models.reading import read_outcome
+from evopt.models.reading import prices_after, read_outcome
 from evopt.models.scaling import Scaled
 from evopt.models.shortfall import settle_needs
 from evopt.models.solvers import SIDE_SOLVER, Solver, breach
@@ -214,9 +213,7 @@ class _Model(Summarised):
         return self._program.balance.dual_variables[0].value
 
     def _holds_last_solve(self, problem: cp.Problem) -> bool:
-        if problem.solution is None:
-            return False
-        own = (problem.solution.dual_vars or {}).get(self._program.balance.id)
+        own = problem.solution and (problem.solution.dual_vars or {}).get(self._program.balance.id)
         return own is not None and bool(np.array_equal(np.ravel(own), self._stamp()))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:

@@ -49,11 +49,6 @@ class Program(Formulation):
         self.energy_kwh.value = np.minimum(task.fleet.need, np.inf if self.terms else self.reach_kwh())
         self.f.load(curve)
 
-    @property
-    def is_plain(self) -> bool:
-        """Then it is feasible, and its slots' duals are unique."""
-        return not self.terms and not self.curve.has_kinks
-
     @cached_property
     def without_bounds(self) -> cp.Problem:
         """What CVXPY canonicalises for a solve. A cost that is not quadratic is left to Newton steps."""

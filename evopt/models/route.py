@@ -9,8 +9,7 @@ from evopt.arrays import Floats
 from evopt.errors import InfeasibleError, SolverError
 from evopt.models import optimum
 from evopt.models.highs import Vertices
-from evopt.models.minimising import at_best_attempt, at_first_attempt, best_integers, minimise
-from evopt.models.native import NATIVE
+from evopt.models.minimising import at_best_attempt, best_integers, minimise
 from evopt.models.program import Program
 from evopt.models.reading import Prices, read_outcome
 from evopt.models.scaling import Scaled
@@ -43,7 +42,7 @@ def solve(program: Program, solver: Solver) -> Outcome:
     cost = bound = scaled.goal.value(solution.x)
     name, last = (chooser or solver).name, solver
     while True:
-        if program.curve.is_linear:
+        if program.curve.is_linear and not solution.flattest:
             solution, last = _flattest(scaled, system, solution, solver, notes)
         if not (more := program.draft.needed_repairs()):
             break
@@ -91,10 +90,12 @@ def _cheapest(scaled: Scaled, solver: Solver, chooser: Solver | None) -> tuple[F
     elif program.terms:
         # Usually all can be served, which the solve itself proves. After a shortfall it has little chance to.
         hopeful = not smooth and (fleet.delivered + fleet.need >= fleet.energy * (1 - 1e-6))[fleet.delivered != 0].all()
-        if (solution := at_first_attempt(system, goal, solver) if hopeful and asks_for_all else None) is None:
+        if not (hopeful and asks_for_all and (solution := optimum.at_first_try(scaled, system, solver))):
             served, feasible = settle_needs(scaled)
             system = scaled.system()
-    elif program.is_plain and not smooth and not program.curve.is_linear:
+    elif program.curve.is_linear:
+        solution = optimum.at_first_try(scaled, system, solver)
+    elif not smooth:
         solution = at_best_attempt(system, goal, solver)
     if smooth:
         solution = optimum.by_newton_steps(scaled, system, solver, feasible)
@@ -107,7 +108,7 @@ def _flattest(
     scaled: Scaled, system: System, solution: Solution, solver: Solver, notes: list[str]
 ) -> tuple[Solution, Solver]:
     """Among the optima of a plain bill, and the solver whose powers those are. The duals hold for all of them."""
-    second = replace(solver if solver.name in NATIVE and not solver.options else SIDE_SOLVER, hasty=True)
+    second = replace(solver if solver.direct else SIDE_SOLVER, hasty=True)
     try:
         flat = minimise(optimum.optimal_face(system, scaled.goal, solution), optimum.roughness(scaled), second)
     except SolverError:

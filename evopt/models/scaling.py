@@ -96,9 +96,6 @@ class Scaled:
 
 def _largest(rows: sparse.csr_array, integer: np.ndarray, otherwise: float) -> Floats:
     """By row. An integer's coefficient is often a number chosen to be large, so it counts only if no other does."""
-    sizes, filled = np.full(rows.shape[0], otherwise), np.flatnonzero(np.diff(rows.indptr))
-    weights = np.abs(rows.data)
-    for counted in (weights, np.where(integer[rows.indices], 0.0, weights))[: 1 + integer.any()]:
-        largest = np.maximum.reduceat(counted, rows.indptr[filled]) if len(filled) else counted
-        sizes[filled] = np.where(largest > 0, largest, sizes[filled])
-    return sizes
+    overall: Floats = abs(rows).max(axis=1).toarray()
+    continuous: Floats = abs(rows[:, ~integer]).max(axis=1).toarray() if integer.any() else overall
+    return np.select([continuous > 0, overall > 0], [continuous, overall], otherwise)

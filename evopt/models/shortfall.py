@@ -100,9 +100,7 @@ class _Search:
         return replace(self._fixed, rhs=np.concatenate([self._rhs, *bounds]))
 
     def _objective(self, columns: Ints) -> Objective:
-        slope = np.zeros(len(self._low))
-        slope[columns] = 1.0
-        return Objective.separable(slope)
+        return Objective.separable(np.bincount(columns, minlength=len(self._low)).astype(float))
 
     def _least_if_feasible(self, columns: Ints) -> Solution | None:
         objective, whole = self._objective(columns), self._integers

@@ -12,6 +12,7 @@ import numpy as np
 
 from evopt.errors import SolverError
 from evopt.models.highs import SIMPLEX
+from evopt.models.native import NATIVE
 from evopt.models.plan import is_comparison
 
 
@@ -84,6 +85,11 @@ class Solver:
                 ", or leave the default"
             )
         return cls(name.upper(), options, auto and not options)
+
+    @property
+    def direct(self) -> bool:
+        """Whether it can be handed matrices. Options are CVXPY's to pass on."""
+        return self.name in NATIVE and not self.options
 
     def settings(self) -> list[dict[str, Any]]:
         """The options of each attempt, in order."""

@@ -19,8 +19,7 @@ class Objective:
 
     @classmethod
     def separable(cls, slope: Floats, curvature: Floats | float = 0.0) -> "Objective":
-        bent = np.flatnonzero(diagonal := np.broadcast_to(curvature, slope.shape))
-        return cls(slope, sparse.csr_array((diagonal[bent], (bent, bent)), shape=(len(slope),) * 2))
+        return cls(slope, sparse.diags_array(np.broadcast_to(curvature, slope.shape), format="csr"))
 
     def gradient(self, x: Floats) -> Floats:
         return np.asarray(self.slope + self.hessian @ x)
@@ -38,6 +37,7 @@ class Solution:
     error: float = 0.0
     seconds: float = np.nan
     unit: float = 1.0  # the size of the duals that matter, to which they are accurate
+    flattest: bool = False  # of a bill's optima
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +109,8 @@ class System:
         # At an optimum each inequality has no slack or no dual, and neither below 0. In a cone the two are orthogonal.
         wrong = np.where(self.equal, slack, np.minimum(slack, y / size) * self.linear) / (1 + 1e-3 * np.abs(self.rhs))
         gaps = [1e2 * (slack * y)[cones.rows].sum(axis=1) / size for cones in self.cones]
-        error = np.nan_to_num(np.abs(np.concatenate([wrong, left / size, *gaps])), nan=np.inf).max(initial=0.0)
-        return Solution(x, y, float(error), seconds)
+        error = np.max([np.abs(part).max(initial=0.0) for part in (wrong, left / size, *gaps)])
+        return Solution(x, y, np.inf if np.isnan(error) else float(error), seconds)
 
     def breach(self, x: Floats) -> float:
         """Of the linear rows."""

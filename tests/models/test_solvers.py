@@ -1,6 +1,7 @@
 """Any solver gives the right answer or says why not, on crowded real days too."""
 
 import os
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -9,9 +10,9 @@ import pytest
 import evopt
 from evopt import V2G, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, SolverError, solve_offline, solve_online
 from evopt.cli.commands import DEMO_SESSIONS
-from evopt.models import route, solvers
+from evopt.models import native, optimum, route, solvers
 from evopt.studies.benchmark.instances import Size, instance
-from tests.helpers import assert_close
+from tests.helpers import KINDS, assert_close
 from tests.mixes import random_site
 
 STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
@@ -168,3 +169,66 @@ def test_vehicles_at_full_power_throughout_take_no_second_solve(monkeypatch):
     own, other = (solve_offline(case.scenario(), case.cost(), name, case.terms()) for name in ("explicit", "PIQP"))
     assert np.isinf(own.price_range["high"]).any()
     assert_close(other.price_range, own.price_range, 1e-6)
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """The number of variables in each solve on Clarabel or PIQP."""
+    seen = []
+
+    def counted(solve):
+        return lambda goal, *rest: seen.append(len(goal.slope)) or solve(goal, *rest)
+
+    for name, solve in native.NATIVE.copy().items():
+        monkeypatch.setitem(native.NATIVE, name, counted(solve))
+    return seen
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "PIQP", "OSQP"])
+def test_needs_that_leave_no_choice_are_priced_without_the_solver(solver, widths):
+    # The first needs full power and the second nothing. The third fills two slots to the limit, and the last to 4 kW.
+    scenario = Scenario.from_arrays([0, 0, 0], [2, 3, 3], [4, 0, 4], [0, 0, 2], max_kw=[2, 5, 5])
+    schedule = solve_offline(scenario, solver=solver, terms=[SiteLimit([3, 3, 9])])
+    assert_close(schedule.total_load, [3, 3, 4], 1e-7)
+    assert_close(schedule.price_range, [[8, np.inf], [-np.inf, 8], [8, 8]], 1e-7)
+    assert_close(schedule.duals["energy"], [8, 8, 8], 1e-7)
+    assert schedule.verify().ok
+    assert widths == [3 + 3] * (solver != "OSQP")
+
+
+@quiet
+def test_a_battery_at_full_power_throughout_does_not_stall_piqp(monkeypatch):
+    case, first = instance("V2G", Size("office", 1000, 96), 0), solvers.TOLERANCES["PIQP"][0]
+    monkeypatch.setitem(solvers.TOLERANCES, "PIQP", [first | {"max_iter": 40}])
+    monkeypatch.setattr(route, "settle_needs", None)
+    assert solve_offline(case.scenario(), case.cost(), "PIQP", case.terms()).verify(1e-9).ok
+
+
+@quiet
+@pytest.mark.parametrize("solver", ["CLARABEL", "PIQP"])
+@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize(("blur", "solves"), [(0, 1), (1e-5, 2)])
+def test_a_large_bill_takes_one_solve_if_its_prices_are_well_apart(solver, limited, blur, solves, widths):
+    case = instance("bill", Size("mixed", 100, 96), 1)
+    case = replace(case, tariff=case.tariff + blur * (np.arange(96) % 2), limit_kw=case.limit_kw if limited else None)
+    own, other = (solve_offline(case.scenario(), case.cost(), name, case.terms()) for name in ("explicit", solver))
+    assert len(widths) == solves
+    assert other.verify().ok
+    for view in ("total_load", "price_range", "slot_prices", "limit_prices"):
+        assert_close(getattr(other, view), getattr(own, view), 1e-7)
+
+
+@quiet
+@pytest.mark.parametrize("solver", ["CLARABEL", "PIQP"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_bills_flattened_in_one_solve(solver, kind, monkeypatch):
+    monkeypatch.setattr(optimum, "_LARGE", 0)
+    for seed in range(12 * STRESS):
+        mix = random_site(seed, kind)
+        limits = {name: kw for name, kw in mix.limits.items() if ":" not in name}
+        mix = replace(mix, a=0.0, sell=None, limits=limits, demand=None, v2g=False)
+        own, other = mix.solve(), mix.solve(solver)
+        assert other.verify().ok, (seed, other.verify())
+        assert_close(other.total_load - mix.case.base, own.total_load - mix.case.base, 1e-6, mix.case.energy.max() or 1)
+        for view in ("price_range", "slot_prices"):
+            assert_close(getattr(other, view), getattr(own, view), 1e-6, np.abs(mix.b).max() or 1)
