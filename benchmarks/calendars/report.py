@@ -1,6 +1,7 @@
 """The slices' rows as Markdown."""
 
 import pandas as pd
+from scipy import stats
 
 from benchmarks.calendars.slices import CHARGES, THINNINGS
 from evopt.studies.benchmark.tables import duration, table, times
@@ -10,7 +11,8 @@ _SLOW_SECONDS, _WORST = 0.1, 5
 
 def summary(rows: pd.DataFrame) -> str:
     rows = rows.assign(slow=(rows["evopt_s"] > _SLOW_SECONDS) & (rows["lead"] < 0.5))
-    header = ["Charge", "Slices", "Median lead", "Worst lead", "Handed over", "At worst, against naming the solver"]
+    header = ["Charge", "Slices", "Median lead", "Its 95% interval", "Worst lead", "Handed over"]
+    header += ["At worst, against naming the solver", f"Over {_SLOW_SECONDS} s and twice the solver"]
     charges = [_by_charge(name, part) for name in CHARGES if len(part := rows[rows["charge"] == name])]
     thinnings = [
         [name, str(len(part)), times(part["lead"].median())]
@@ -20,7 +22,7 @@ def summary(rows: pd.DataFrame) -> str:
     # Slices that are slow in seconds too come first, as a poor lead on a millisecond hurts nobody.
     worst = rows.dropna(subset="lead").sort_values(["slow", "lead"], ascending=[False, True]).head(_WORST)
     tables = [
-        table([*header, f"Over {_SLOW_SECONDS} s and twice the solver"], charges),
+        table(header, charges),
         table(["Thinned to", "Slices", "Median lead"], thinnings),
         table(["Worst slices", "Result"], ([row["description"], outcome(row)] for _, row in worst.iterrows())),
     ]
@@ -42,8 +44,16 @@ def _by_charge(name: str, rows: pd.DataFrame) -> list[str]:
         name,
         str(len(rows)),
         times(lead.median()),
+        _interval(lead.dropna()),
         times(lead.min()),
         f"{handed.mean():.1%}",
         times(rows["against_named"].max()) if handed.any() else "",
         f"{slow.sum()}" + (f" ({(slow & handed).sum()} handed over)" if (slow & handed).any() else ""),
     ]
+
+
+def _interval(leads: pd.Series) -> str:
+    """Of the median over all possible slices. Leads span three decades, so the seed matters more than the timing."""
+    if len(leads) < 6:
+        return ""
+    return " to ".join(map(times, stats.quantile_test(leads).confidence_interval()))
