@@ -40,7 +40,8 @@ def at_first_try(scaled: Scaled, system: System, solver: Solver) -> Solution | N
             for sign, rows in ((-1, scaled.energy), (1, scaled.balance)):
                 y[rows] = sign * prices[halfway.searchsorted(sign * both.y[rows])]
             if (solution := system.solution(both.x, y, goal.slope, both.seconds)).error <= _PRICELESS:
-                return replace(solution, flattest=both.error * weight <= ACCURATE * spread)
+                doubt = np.minimum(system.slack(both.x), both.y / rough.hessian.max())  # of a load, by row
+                return replace(solution, flattest=doubt.max() <= ACCURATE)
     return at_first_attempt(system, goal, solver)
 
 

@@ -146,7 +146,7 @@ class _Model(Summarised):
         Without it, only feasibility can be checked, and the duals of your constraints are taken as they are.
         """
         self._take_up_parameters()
-        program, stamp = self._program, self._stamp()
+        program, stamp, unit = self._program, self._stamp(), self._program.unit_cost
         whole = problem is not None and has_integers(problem) and problem.status == cp.OPTIMAL
         foreign = problem is not None and problem is not self._problem and problem.status is not None
         if not (foreign or whole) and self._solved is not None and self._solved[0] is stamp:
@@ -155,7 +155,7 @@ class _Model(Summarised):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
             raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
-        if problem and problem.status and abs(problem.objective.value - problem.value) > 1e-9 * program.unit_cost:
+        if problem and problem.status and not np.isclose(problem.objective.value, problem.value, 0, 1e-9 * unit, True):
             raise SolverError("a later solve or new data have replaced this problem's answer; solve it again")
         if not whole and stamp is None and program.power.value is not None:
             raise SolverError("the solve left no duals; use another solver, or pass an integer problem to schedule()")

@@ -50,7 +50,7 @@ def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
     left = need - solution.x[search.missing] + solution.x[search.surplus]
     missing = task.fleet.need / unit_kwh - left
     if (short := (rank == NEW) & (missing > _ROUNDING)).any() and not (task.allow_shortfall or task.disrupted):
-        cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and losses"
+        cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and the terms"
         cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
         raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
     scaled.need, scaled.given = left, [solution.x[columns] for columns in search.gives]
@@ -128,9 +128,7 @@ class _Search:
     def first_feasible(self) -> Solution:
         """The least missing in all, once the terms have given way as far as they must, and evenly."""
         program, everyone = self._program, np.append(self.missing, self.surplus)
-        if not self.gives:
-            return self.least(everyone)
-        if (solution := self._least_if_feasible(everyone)) is not None:
+        if solution := self._least_if_feasible(everyone) if self.gives else self.least(everyone):
             return solution
         gives = np.concatenate(self.gives)
         self._high[gives] = np.concatenate([each.most for each in program.draft.concessions]) / program.unit_kw

@@ -218,6 +218,15 @@ def test_a_large_bill_takes_one_solve_if_its_prices_are_well_apart(solver, limit
         assert_close(getattr(other, view), getattr(own, view), 1e-7)
 
 
+@pytest.mark.parametrize("solver", ["CLARABEL", "PIQP"])
+def test_a_load_that_one_solve_leaves_in_doubt_is_flattened_again(solver):
+    rng, base = np.random.default_rng(0), np.zeros(300)
+    arrival, stay, base[[50, 150, 250]] = rng.integers(0, 275, 220), rng.integers(1, 25, 220), 2e4
+    scenario = Scenario.from_arrays(arrival, arrival + stay, 4 * np.floor(rng.random(220) * stay), base, max_kw=4)
+    bill = Quadratic(0, rng.choice([0.1, 0.2, 0.3], 300))
+    assert_close(solve_offline(scenario, bill, solver).total_load, solve_offline(scenario, bill).total_load, 1e-4, 1)
+
+
 @quiet
 @pytest.mark.parametrize("solver", ["CLARABEL", "PIQP"])
 @pytest.mark.parametrize("kind", KINDS)
