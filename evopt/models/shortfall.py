@@ -128,7 +128,8 @@ class _Search:
     def first_feasible(self) -> Solution:
         """The least missing in all, once the terms have given way as far as they must, and evenly."""
         program, everyone = self._program, np.append(self.missing, self.surplus)
-        if solution := self._least_if_feasible(everyone) if self.gives else self.least(everyone):
+        solution = self._least_if_feasible(everyone) if self.gives else self.least(everyone)
+        if solution is not None:
             return solution
         gives = np.concatenate(self.gives)
         self._high[gives] = np.concatenate([each.most for each in program.draft.concessions]) / program.unit_kw
