@@ -40,13 +40,12 @@ def _usual(full: bool) -> Iterator[Job]:
     yield from _each("online", Size("paper"))
     yield from _each("S", Size("mixed", 10, 96))
     yield from _each("P(L_a)", Size("mixed", 100, 96))
-    matched = [route for route in _through_cvxpy("matched") if "PIQP" in route]
     for family in EVERYDAY:
         yield from _each("P", Size(family, 10, 24), *_through_cvxpy("lean")[:1])
         yield from _each("P", Size(family, 100, 96))
         yield from _each("online", Size(family, 100, 96), slow=False)
         for problem in ("P", *SITES):
-            yield from _each(problem, Size(family, 1_000, 96), *matched, slow=False)
+            yield from _each(problem, Size(family, 1_000, 96), slow=False)
         for problem in ("P", "online", *SITES[:4]):
             most = 6 if problem == "P" and full else 5 if full else 4
             sizes = [Size(family, 10**k, 96) for k in range(2, most + 1)] + [

@@ -9,7 +9,9 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.errors import InputError, NeedsSolver, listing
+from evopt.explicit import halves
 from evopt.explicit import route as explicit
+from evopt.explicit.sites import at_once
 from evopt.explicit.sites import solving as sites
 from evopt.problem.costs import Curve
 from evopt.problem.limits import base_breaks, gave_way, limits_of
@@ -54,6 +56,17 @@ class Route:
         from evopt.models import route, solvers
 
         return route.plan(task, curve, self.terms, self.solver or solvers.Solver(_FALLBACK))
+
+    def offline(self, task: Task, curve: Curve) -> Schedule:
+        """Of a whole scenario. The explicit route has shorter ways for the small and for the long."""
+        outcome = None
+        if self.solver is None and explicit.is_lengthy(task):
+            outcome = halves.plan(task, curve, self.terms)
+        elif self.solver is None:
+            outcome = explicit.plan(task, curve) if self.plain else at_once.plan(task, curve, self.terms)
+            if outcome is not None:  # it has its notes already
+                return Schedule(Result(task, outcome, curve, self.terms, _check_as_applied, _planned))
+        return self.schedule(task, outcome or self.plan(task, curve), curve)
 
     def term_cost(self, task: Task, power: Floats, served: Floats | None = None) -> float:
         """Of powers that are already decided, and that gave each session its `served` kWh."""

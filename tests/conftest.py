@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# The tests run compiled kernels. test_uncompiled.py shows that they give the same before they are compiled.
+os.environ["EVOPT_COMPILE"] = "1"
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -1,11 +1,16 @@
 """Seeded scenarios, and the same models written in plain CVXPY with nothing borrowed from evopt."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
 
 import evopt
+from evopt.jit import uncompiled
+from evopt.jit.compiling import Job
+from evopt.jit.declaring import Kernel
 
 SOLVERS = ["OSQP", "CLARABEL"]
 ROUTES = ["explicit", *SOLVERS]
@@ -141,3 +146,18 @@ def one_sided_derivatives(case, row, cost_of, step):
         near, far = (cost_of(case.with_need(row, sign * k * step)) for k in (1, 2))
         sides.append(sign * np.inf if far is None else sign * (4 * near - far - 3 * centre) / (2 * step))
     return sides
+
+
+@contextmanager
+def in_python():
+    """Run every kernel uncompiled, though it may be compiled already."""
+
+    def run(kernel, *arguments):
+        return uncompiled.run(Job(kernel.__module__, kernel.__name__, ()), arguments)
+
+    with (
+        patch.object(Kernel, "__call__", run),
+        patch.object(uncompiled, "_ALWAYS_COMPILE", False),
+        uncompiled.uncompiled_for(600),
+    ):
+        yield

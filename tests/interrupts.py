@@ -28,6 +28,7 @@ def operate():
 CALLS = [
     lambda: evopt.solve_offline(scenario()),
     lambda: evopt.solve_online(scenario()),
+    lambda: evopt.solve_offline(scenario(), TARIFF, terms=TERMS[:1]),
     lambda: evopt.solve_offline(scenario(), TARIFF, terms=TERMS).duals,
     lambda: evopt.solve_online(scenario(), TARIFF, terms=TERMS),
     operate,

@@ -1,20 +1,100 @@
-"""Kernels where their cache fails them, beside a user's own, and under Ctrl-C."""
+"""Kernels on first use, where their cache fails them, beside a user's own, and under Ctrl-C."""
 
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numba
+import numpy as np
 import pytest
 
 import evopt
-from evopt import jit
+from evopt.jit import lean_kernel, uncompiled, zero
+from evopt.jit.compiling import Job
+from evopt.jit.declaring import Kernel
 from tests import interrupts
 
 
 def run(program, **environment):
     command = [sys.executable, "-c", program]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, env=os.environ | environment)
+
+
+def kept(folder):
+    return sorted(
+        file.name.split(".")[1].rsplit("_", 1)[0] for file in folder.rglob("*.nbi") if "_inner_" not in file.name
+    )
+
+
+def test_a_small_problem_never_waits_for_the_compiler(tmp_path):
+    program = """
+import evopt
+two = evopt.Scenario.from_arrays([0, 2], [4, 4], [4, 4], [0] * 4)
+limited = evopt.solve_offline(two, terms=[evopt.SiteLimit([1, 9, 9, 9]), evopt.DemandCharge(1)])
+print(evopt.solve_online(two).prices.tolist(), round(limited.total_load.max(), 9), limited.verify().ok)
+"""
+    done = run(program, NUMBA_CACHE_DIR=str(tmp_path), EVOPT_COMPILE="")
+    assert (done.stdout, done.stderr, kept(tmp_path)) == ("[2.0, 6.0] 2.333333333 True\n", "", [])
+
+
+def test_a_kernel_is_compiled_once_that_pays_and_starts_again_from_its_arguments(tmp_path):
+    """`fill_alone` changes the load that it is given, before it runs out of time."""
+    program = """
+import evopt, numpy as np
+from evopt.jit import uncompiled_for
+with uncompiled_for(0.01):
+    print(np.unique(evopt.water_fill(150_000, np.arange(100_000) % 2)))
+"""
+    done = run(program, NUMBA_CACHE_DIR=str(tmp_path), EVOPT_COMPILE="")
+    assert (done.stdout, kept(tmp_path)) == ("[1. 2.]\n", ["fill_alone"])
+    assert "compiling kernels on first use" in done.stderr
+
+
+@lean_kernel
+def count_down(values):
+    for k in range(len(values)):
+        values[k] -= 1 + zero()
+
+
+def test_a_kernel_that_runs_out_of_time_leaves_its_arguments_as_they_were(monkeypatch):
+    values = np.zeros(100_000)
+    monkeypatch.setattr(uncompiled, "_ALWAYS_COMPILE", False)
+    with uncompiled.uncompiled_for(0.01), pytest.raises(uncompiled.CompilingPays):
+        uncompiled.run(Job(__name__, "count_down", ()), (values,))
+    assert not values.any()
+
+
+_SIDE_BY_SIDE = """
+import evopt, numpy as np
+from evopt.jit import compiling, rehearse
+compiling._WORTH_A_PROCESS, here = 0, []
+start = compiling._OnRequest.compile_extra
+compiling._OnRequest.compile_extra = lambda self, function: here.append(function.__name__) or start(self, function)
+rehearse(lambda: evopt.plug_and_charge(evopt.Scenario.from_arrays([0], [1], [1], [0], max_kw=1)))
+print(evopt.water_fill(2, [0, 0]), here)
+"""
+
+
+def test_what_a_rehearsal_needs_is_compiled_by_another_process(tmp_path):
+    done = run(_SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2")
+    assert (done.stdout, kept(tmp_path)) == ("[1. 1.] ['fill_alone']\n", ["_dot", "fill_alone"]), done.stderr
+
+
+def test_compiling_goes_on_where_no_other_process_can_start(tmp_path):
+    done = run(
+        "import sys; sys.executable = 'none such'" + _SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2"
+    )
+    assert done.stdout == "[1. 1.] ['fill_alone', '_dot']\n", done.stderr
+
+
+def test_several_processes_may_compile_at_once(tmp_path):
+    program = partial(run, "import evopt; print(evopt.water_fill(2, [0, 0]))", NUMBA_CACHE_DIR=str(tmp_path))
+    with ThreadPoolExecutor(3) as pool:
+        first = [future.result().stdout for future in [pool.submit(program) for _ in range(3)]]
+    later = program()
+    assert (first, later.stdout, later.stderr) == (["[1. 1.]\n"] * 3, "[1. 1.]\n", "")
 
 
 def test_kernels_compile_uncached_where_no_folder_is_writable():
@@ -42,8 +122,7 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
     assert "a kept kernel is damaged" in mended.stderr
 
 
-def test_a_user_can_compile_generated_code(monkeypatch):
-    monkeypatch.setattr(jit._NOTICE, "text", "not yet shown")
+def test_a_user_can_compile_generated_code():
     exec("def double(x): return 2 * x", names := {})
     assert numba.njit(names["double"])(3) == 6
 
@@ -59,12 +138,13 @@ def test_no_kernel_hands_python_a_named_tuple(monkeypatch):
         return not isinstance(result, tuple) or (type(result) is tuple and all(map(plain, result)))
 
     def checked(kernel, *arguments):
-        assert plain(result := kernel.compiled(*arguments)), kernel.__name__
+        assert plain(result := call(kernel, *arguments)), kernel.__name__
         return result
 
-    monkeypatch.setattr(jit.Kernel, "__call__", checked)
-    for call in interrupts.CALLS:
-        call()
+    call = Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", checked)
+    for solve in interrupts.CALLS:
+        solve()
     with pytest.raises(evopt.InfeasibleError, match="limit"):
         evopt.solve_offline(interrupts.scenario(), terms=[evopt.SiteLimit(10)])
 
@@ -92,5 +172,7 @@ def test_ctrl_c_that_numba_wraps_is_unwrapped_and_ends_a_sweep():
     def wrapped():
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
 
+    kernel = Kernel(wrapped, allocates=False)
+    kernel.compiled = wrapped
     with pytest.raises(KeyboardInterrupt):
-        evopt.sweep(evopt.commuting_scenario(), {"own": lambda scenario, **_: jit.Kernel(wrapped, wrapped)()}, jobs=1)
+        evopt.sweep(evopt.commuting_scenario(), {"own": lambda scenario, **_: kernel()}, jobs=1)

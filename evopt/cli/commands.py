@@ -5,6 +5,8 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import pandas as pd
+
 import evopt
 from evopt import routes
 from evopt.cli import text
@@ -12,6 +14,7 @@ from evopt.cli.inputs import Inputs, moment
 from evopt.display import number
 from evopt.errors import InputError
 from evopt.io.output import write_table
+from evopt.jit import rehearse
 from evopt.problem.costs import curve_on
 from evopt.problem.scenario import describe_slots, task_of
 from evopt.studies.bill import bills
@@ -27,7 +30,16 @@ _ALLOWED = "shortfall is allowed: a need that cannot be met is served as far as 
 def demo(arguments: Namespace) -> int:
     arguments.sessions = DEMO_SESSIONS
     arguments.max_kw = 7.0 if arguments.max_kw is None else arguments.max_kw
+    rehearse(_tiny_demo)
     return run(arguments, _DEMO_CREDIT)
+
+
+def _tiny_demo() -> None:
+    arrival = pd.to_datetime(["2025-01-06 09:05", "2025-01-07 09:05"])
+    sessions = pd.DataFrame({"arrival": arrival, "departure": arrival + pd.Timedelta(hours=1), "energy_kwh": 2.0})
+    scenario = evopt.Scenario(sessions, max_kw=7)
+    evopt.solve_online(scenario)
+    bills(scenario)
 
 
 def run(arguments: Namespace, credit: str | None = None) -> int:

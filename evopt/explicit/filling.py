@@ -3,59 +3,61 @@
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import index, kernel, lean_kernel, vector_kernel, zero
+from evopt.jit import kernel, lean_kernel, zero
+from evopt.jit.lanes import WIDTH, greater, lanes, least_of, lesser, most_of, read, sum_of, where, write
 
 
-@vector_kernel
-def _lift(load: Floats, power: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
-    """Take a vehicle's power out of the load, and return the lowest and highest load left."""
-    lowest, highest = np.inf, -np.inf
-    for k in range(count):
-        rest = load[index(slot + k)] - power[index(entry + k)]
-        load[index(slot + k)] = rest
-        lowest, highest = min(lowest, rest), max(highest, rest)
-    return lowest, highest
+@lean_kernel
+def _lift(load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float, float]:
+    """Take a vehicle's power out of the load. Returns the lowest and highest load left, and the sum of its limits."""
+    lowest, highest, room = lanes(np.inf), lanes(-np.inf), lanes(0.0)
+    for k in range(0, count, WIDTH):
+        left, own = count - k, read(power, entry + k, count - k, 0.0)
+        rest = read(load, slot + k, left, np.inf) - own
+        lowest, highest = lesser(lowest, rest), greater(highest, read(load, slot + k, left, -np.inf) - own)
+        room += read(limit, entry + k, left, 0.0)
+        write(load, slot + k, left, rest)
+    return least_of(lowest), most_of(highest), sum_of(room)
 
 
-@vector_kernel
-def _volume(level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
-    """The power taken at `level`, and its slope: the number of slots strictly between their bounds."""
-    volume, slope = 0.0, 0.0
-    for k in range(count):
-        depth, cap = level - load[index(slot + k)], limit[index(entry + k)]
-        volume += min(max(depth, 0.0), cap)
-        slope += 1.0 if (depth > 0.0) & (depth < cap) else 0.0
-    return volume, slope
-
-
-@vector_kernel
-def _flat_piece(level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float]:
-    """The levels around `level` between which the volume does not change."""
-    below, above = -np.inf, np.inf
-    for k in range(count):
-        rest = load[index(slot + k)]
-        below = max(below, rest + limit[index(entry + k)] if rest < level else -np.inf)
-        above = min(above, np.inf if rest < level else rest)
-    return min(below, level), above
+@lean_kernel
+def _volume(
+    level: float, load: Floats, limit: Floats, slot: int, entry: int, count: int
+) -> tuple[float, float, float, float]:
+    """The power taken at `level`, its slope, and how far the level can fall and rise before that slope changes."""
+    volume, slope, fall, rise = lanes(0.0), lanes(0.0), lanes(np.inf), lanes(-np.inf)
+    for k in range(0, count, WIDTH):
+        depth, cap = level - read(load, slot + k, count - k, np.inf), read(limit, entry + k, count - k, 0.0)
+        over = depth - cap
+        dry, full = depth < 0.0, over >= 0.0
+        volume += lesser(greater(depth, 0.0), cap)
+        slope += where(dry | full, 0.0, 1.0)
+        fall = lesser(fall, where(dry, np.inf, where(full, over, depth)))
+        rise = greater(rise, where(full, -np.inf, where(dry, depth, over)))
+    return sum_of(volume), sum_of(slope), least_of(fall), -most_of(rise)
 
 
 @lean_kernel
 def _pour(
     level: float, nudge: float, load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int
-) -> None:
-    for k in range(count):
-        rest = load[index(slot + k)]
-        taken = min(max(level - rest + nudge, 0.0), limit[index(entry + k)])
-        power[index(entry + k)] = taken
-        load[index(slot + k)] = rest + taken
+) -> float:
+    """Returns the power taken."""
+    volume = lanes(0.0)
+    for k in range(0, count, WIDTH):
+        rest = read(load, slot + k, count - k, 0.0)
+        taken = lesser(greater(level - rest + nudge, 0.0), read(limit, entry + k, count - k, 0.0))
+        write(power, entry + k, count - k, taken)
+        write(load, slot + k, count - k, rest + taken)
+        volume += taken
+    return sum_of(volume)
 
 
-@vector_kernel
+@lean_kernel
 def total(values: Floats, start: int, count: int) -> float:
-    result = 0.0
-    for k in range(count):
-        result += values[index(start + k)]
-    return result
+    result = lanes(0.0)
+    for k in range(0, count, WIDTH):
+        result += read(values, start + k, count - k, 0.0)
+    return sum_of(result)
 
 
 @lean_kernel
@@ -87,53 +89,49 @@ def fill(
     The volume is piecewise linear in the level, so Newton's method ends on the exact piece without any
     sorting. A bracket guards it, with secant and bisection steps on the flat pieces.
     """
-    low, high = _lift(load, power, slot, entry, count)
-    room = total(limit, entry, count)
+    low, high, room = _lift(load, power, limit, slot, entry, count)
     if need <= 0.0 or need >= room:
         _pour(np.inf if need > 0.0 else -np.inf, 0.0, load, power, limit, slot, entry, count)
         return guess
+    level = guess if low < guess < high + need else low + (high - low) * (need / room) + need / count
     high += need
-    under, over = need, min(room, need * count) - need
-    level = guess if low < guess < high else 0.5 * (low + high)
-    nudge = 0.0
+    under, over, nudge = need, min(room, need * count) - need, 0.0
     for attempt in range(200):
-        volume, slope = _volume(level, load, limit, slot, entry, count)
+        volume, slope, fall, rise = _volume(level, load, limit, slot, entry, count)
         gap = need - volume
-        if abs(gap) <= 1e-15 * (4 * need + slope * abs(level)):
+        if -fall * slope <= gap <= rise * slope or abs(gap) <= 1e-15 * (4 * need + slope * abs(level)):
             nudge = gap / slope if slope else 0.0
             break
-        below, above = (level, level) if slope else _flat_piece(level, load, limit, slot, entry, count)
         if gap > 0:
-            low, under = min(above, high), gap
+            low, under = min(level + rise, high), gap - rise * slope
         else:
-            high, over = max(below, low), -gap
-        step = level + gap / slope if slope else np.inf
+            high, over = max(level - fall, low), -gap - fall * slope
+        step = level + gap / slope
         if not low < step < high:
             step = low + (high - low) * under / (under + over)
         if not low < step < high or (attempt > 3 and attempt % 2 == 0):
             step = 0.5 * (low + high)
             if not low < step < high:
+                level = low
                 break
         level = step
-    _pour(level, nudge, load, power, limit, slot, entry, count)
-    if abs(level) > 100 * need or abs(gap) > 1e-13 * need:
-        gap = need - total(power, entry, count)
-        if abs(gap) > 1e-14 * need:
-            _settle(gap, load, power, limit, slot, entry, count)
-    return level
+    gap = need - _pour(level, nudge, load, power, limit, slot, entry, count)
+    if abs(gap) > 1e-14 * need:
+        _settle(gap, load, power, limit, slot, entry, count)
+    return level + nudge
 
 
-@vector_kernel
+@lean_kernel
 def margins(
     level: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int, dust: float
 ) -> tuple[float, float]:
     """The highest level where a vehicle charges, and the lowest where it has room."""
-    charged, free = -np.inf, np.inf
-    for k in range(count):
-        here, taken = level[index(slot + k)], power[index(entry + k)]
-        charged = max(charged, here if taken > dust else -np.inf)
-        free = min(free, here if limit[index(entry + k)] - taken > dust else np.inf)
-    return charged, free
+    charged, free = lanes(-np.inf), lanes(np.inf)
+    for k in range(0, count, WIDTH):
+        here, taken = read(level, slot + k, count - k, 0.0), read(power, entry + k, count - k, 0.0)
+        charged = greater(charged, where(taken > dust, here, -np.inf))
+        free = lesser(free, where(read(limit, entry + k, count - k, 0.0) - taken > dust, here, np.inf))
+    return most_of(charged), least_of(free)
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import index, kernel, lean_kernel, vector_kernel
+from evopt.jit import index, kernel, lean_kernel
 
 FAR = 1 << 40  # the distance of a slot that cannot reach a deficit, or lies outside the group
 
@@ -24,6 +24,7 @@ class Network(NamedTuple):
     cursor: Ints
     queue: Ints
     found: Ints
+    at_distance: Ints  # by distance, how many slots have it
     vehicle_distance: Ints
     vehicle_cursor: Ints
     links: Ints  # for each slot of the group, the vehicles plugged in there
@@ -31,7 +32,7 @@ class Network(NamedTuple):
 
 @kernel
 def new_network(slots: int, vehicles: int, entries: int) -> Network:
-    work = np.empty((6, slots + 1), np.int64)
+    work = np.empty((7, slots + 2), np.int64)
     for slot in range(slots):
         work[0, slot] = FAR
     return Network(
@@ -42,13 +43,14 @@ def new_network(slots: int, vehicles: int, entries: int) -> Network:
         work[3],
         work[4],
         work[5],
+        work[6],
         np.empty(vehicles, np.int64),
         np.empty(vehicles, np.int64),
         np.empty(entries, np.int32),
     )
 
 
-@vector_kernel
+@lean_kernel
 def _nearest_room(distance: Ints, power: Floats, limit: Floats, slot: int, entry: int, count: int) -> int:
     nearest = FAR
     for k in range(count):
@@ -68,8 +70,9 @@ def _link(net: Network, slots: Ints, vehicles: Ints, first: Ints, pointer: Ints)
         net.vehicle_distance[v], net.vehicle_cursor[v] = 0, first[v]
         count = pointer[v + 1] - pointer[v]
         work += count
-        for slot in range(first[v], first[v] + count):
-            link_stop[index(slot)] += 1
+        start = first[v]
+        for k in range(count):
+            link_stop[index(start + k)] += 1
     used = 0
     for slot in slots:
         size = link_stop[slot]
@@ -129,6 +132,14 @@ def _measure(
 
 
 @lean_kernel
+def _count_distances(net: Network, slots: Ints) -> None:
+    for k in range(len(slots) + 1):
+        net.at_distance[k] = 0
+    for slot in slots:
+        net.at_distance[min(net.distance[slot], len(slots) + 1)] += 1
+
+
+@lean_kernel
 def push_to_mean(
     net: Network, slots: Ints, vehicles: Ints, first: Ints, pointer: Ints, limit: Floats, power: Floats, dust: float
 ) -> bool:
@@ -137,7 +148,7 @@ def push_to_mean(
     If so, the slots left at distance FAR are the upper side of a minimum cut.
     """
     surplus, distance, queue, vehicle_distance = net.surplus, net.distance, net.queue, net.vehicle_distance
-    ring = len(slots) + 1
+    at_distance, ring = net.at_distance, len(slots) + 1
     head = tail = 0
     for slot in slots:
         distance[slot] = 0 if surplus[slot] < 0.0 else 1
@@ -145,6 +156,7 @@ def push_to_mean(
             queue[tail] = slot
             tail += 1
     budget = _link(net, slots, vehicles, first, pointer) // 2 + len(slots)
+    _count_distances(net, slots)
     work, owed = 0, tail  # distances are measured anew only after every slot then queued has had its turn
     while head != tail:
         slot = queue[head]
@@ -162,7 +174,11 @@ def push_to_mean(
                         nearest = min(nearest, vehicle_distance[index(v)])
                         if nearest <= distance[slot]:
                             break
-                distance[slot] = max(nearest, distance[slot]) + 1 if nearest < len(slots) else FAR
+                # A path to a deficit passes every distance, so there is none beyond one that no slot has.
+                at_distance[distance[slot]] -= 1
+                nearest = max(nearest, distance[slot]) if at_distance[distance[slot]] else FAR
+                distance[slot] = nearest + 1 if nearest < len(slots) else FAR
+                at_distance[min(distance[slot], ring)] += 1
                 net.cursor[slot] = net.link_start[slot]
                 work += 1 + net.link_stop[slot] - net.link_start[slot]
                 continue
@@ -192,6 +208,7 @@ def push_to_mean(
             surplus[other] = before + moved
             if before < 0.0 <= surplus[other]:
                 distance[other] = 1
+                at_distance[1] += 1
             if before <= dust < surplus[other] and distance[other] <= 1:
                 # Load at the edge of the deficits goes first, or a long chain would gain one slot per round.
                 head = head - 1 if head else ring - 1
@@ -208,6 +225,7 @@ def push_to_mean(
                 if surplus[net.found[k]] > dust:
                     queue[tail] = net.found[k]
                     tail += 1
+            _count_distances(net, slots)
             owed = tail
     for slot in slots:
         if surplus[slot] > dust:

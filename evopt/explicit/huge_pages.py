@@ -3,21 +3,27 @@
 import sys
 from typing import Any
 
-from numba import config, types
+from numba import types
+from numba.extending import overload
 
-from evopt.jit import inlined, lean_kernel, signed
+from evopt.jit import inlined, signed
 
 _PAGE, _MADV_HUGEPAGE = 2**21, 14
-_CAN_ASK = sys.platform == "linux" and not config.DISABLE_JIT  # type: ignore[attr-defined]
 _madvise: Any = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 
-@lean_kernel
 def _ask(address: int, size: int) -> None:
-    if _CAN_ASK:
+    """Uncompiled, or on another system, it does nothing."""
+
+
+@overload(_ask)
+def _ask_when_compiled(address, size):  # type: ignore[no-untyped-def]
+    def ask(address, size):  # type: ignore[no-untyped-def]
         skipped = -address % _PAGE
         if size >= 2 * _PAGE:
             _madvise(address + skipped, size - skipped, _MADV_HUGEPAGE)
+
+    return ask if sys.platform == "linux" else lambda address, size: None
 
 
 @inlined

@@ -3,10 +3,10 @@
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import index, kernel, lean_kernel, zero
 
 _RUN = 12
-_LONG = 256  # items, from which dealing them into buckets beats merging
+_LONG = 32  # items, from which dealing them into buckets beats merging
 
 
 @lean_kernel
@@ -14,11 +14,12 @@ def sort_by(key: Floats, items: Ints, start: int, stop: int, spare: Ints) -> Non
     """Stable merge sort of a range in place. Numba's own allocates per call and compiles far slower."""
     for run in range(start, stop, _RUN):
         for k in range(run + 1, min(run + _RUN, stop)):
-            item, at = items[k], k
-            while at > run and key[items[at - 1]] > key[item]:
-                items[at] = items[at - 1]
+            item, at = items[index(k)], k
+            own = key[index(item)]
+            while at > run and key[index(items[index(at - 1)])] > own:
+                items[index(at)] = items[index(at - 1)]
                 at -= 1
-            items[at] = item
+            items[index(at)] = item
     width = _RUN
     while width < stop - start:
         for left in range(start, stop - width, 2 * width):
@@ -26,17 +27,17 @@ def sort_by(key: Floats, items: Ints, start: int, stop: int, spare: Ints) -> Non
             if key[items[middle - 1]] <= key[items[middle]]:
                 continue
             for k in range(left, middle):
-                spare[k] = items[k]
+                spare[index(k)] = items[index(k)]
             i, j, out = left, middle, left
             while i < middle and j < end:
-                a, b = spare[i], items[j]
-                later = key[b] < key[a]
-                items[out] = b if later else a
+                a, b = spare[index(i)], items[index(j)]
+                later = key[index(b)] < key[index(a)]
+                items[index(out)] = b if later else a
                 j += later
                 i += 1 - later
                 out += 1
             for k in range(i, middle):
-                items[out + k - i] = spare[k]
+                items[index(out + k - i)] = spare[index(k)]
         width *= 2
 
 
@@ -46,34 +47,38 @@ def gather(items: Ints, start: int, stop: int, part: Ints, parts: int, ends: Int
     for p in range(parts):
         ends[p] = 0
     for k in range(start, stop):
-        spare[k] = items[k]
-        if part[items[k]] >= 0:
-            ends[part[items[k]]] += 1
+        item = spare[index(k)] = items[index(k)]
+        if part[index(item)] >= 0:
+            ends[index(part[index(item)])] += 1
     at = start
     for p in range(parts):
         at, ends[p] = at + ends[p], at
     for k in range(start, stop):
-        p = part[spare[k]]
+        item = spare[index(k)]
+        p = part[index(item)]
         if p >= 0:
-            items[ends[p]] = spare[k]
-            ends[p] += 1
+            at = ends[index(p)]
+            items[index(at)], ends[index(p)] = item, at + 1
 
 
 @lean_kernel
 def _sort_long(key: Floats, items: Ints, start: int, stop: int, spare: Ints, bucket: Ints, ends: Ints) -> None:
     """As `sort_by`, but in linear time where the keys are spread evenly."""
-    low, high, buckets = np.inf, -np.inf, (stop - start) // 4
+    low, high, buckets = np.inf, -np.inf, (stop - start) // 2
     for k in range(start, stop):
         low, high = min(low, key[items[k]]), max(high, key[items[k]])
+    if low == high:
+        return
     scale = (buckets - 1) / (high - low)
-    if not 0.0 < scale < np.inf:
+    if stop - start <= _LONG or not 0.0 < scale < np.inf:
         sort_by(key, items, start, stop, spare)
         return
     for k in range(start, stop):
         bucket[items[k]] = int((key[items[k]] - low) * scale)
     gather(items, start, stop, bucket, buckets, ends, spare)
     for b in range(buckets):
-        sort_by(key, items, start, ends[b], spare)
+        if ends[b] - start > 1:
+            sort_by(key, items, start, ends[b], spare)
         start = ends[b]
 
 
@@ -83,10 +88,8 @@ def _refine(key: Floats, order: Ints, starts: Ints, count: int, spare: Ints, spl
     runs = 0
     for run in range(count):
         start, stop = starts[run], starts[run + 1]
-        if stop - start > _LONG:
+        if stop - start > 1:
             _sort_long(key, order, start, stop, spare[0], spare[1], spare[2])
-        elif stop - start > 1:
-            sort_by(key, order, start, stop, spare[0])
         for k in range(start, stop):
             if k == start or key[order[k]] != key[order[k - 1]]:
                 split[runs] = k
@@ -109,6 +112,15 @@ def classes(keys: tuple[Floats, ...]) -> tuple[Ints, Ints]:
     starts[0], starts[-1 if rows == 0 else 1] = 0, rows
     count = min(rows, 1)
     for key in keys:
-        count = _refine(key, order, starts, count, spare, split)
-        starts, split = split, starts
+        if count < rows:
+            count = _refine(key, order, starts, count, spare, split)
+            starts, split = split, starts
     return order, starts[: count + 1]
+
+
+@kernel
+def sorted_order(key: Floats) -> Ints:
+    """As a stable `np.argsort`."""
+    order, work = np.arange(len(key)), np.empty((3, len(key)), np.int64)
+    _sort_long(key, order, zero(), len(key), work[0], work[1], work[2])
+    return order

@@ -10,7 +10,10 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import sort_by
-from evopt.jit import index, kernel, lean_kernel, vector_kernel, zero
+from evopt.jit import index, kernel, lean_kernel, zero
+from evopt.jit.lanes import WIDTH, greater, lanes, least_of, lesser, most_of, read, sum_of, where
+
+_DEAREST = float(np.finfo(float).max)
 
 
 class Choices(NamedTuple):
@@ -24,23 +27,31 @@ class Choices(NamedTuple):
     limit: Floats
 
 
-@vector_kernel
-def _around(price: float, tariff: Floats, limit: Floats) -> tuple[float, float, float]:
+@lean_kernel
+def _around(
+    price: float, tariff: Floats, limit: Floats, slot: int, entry: int, count: int
+) -> tuple[float, float, float]:
     """The power on offer up to `price`, and the nearest prices that are and are not within it."""
-    offered, below, above = 0.0, -np.inf, np.inf
-    for slot in range(len(tariff)):
-        here = tariff[index(slot)]
-        offered += limit[index(slot)] if here <= price else 0.0
-        below, above = max(below, here if here <= price else -np.inf), min(above, np.inf if here <= price else here)
-    return offered, below, above
+    offered, below, above = lanes(0.0), lanes(-np.inf), lanes(np.inf)
+    for k in range(0, count, WIDTH):
+        here = read(tariff, slot + k, count - k, np.inf)
+        offered += where(here <= price, read(limit, entry + k, count - k, 0.0), 0.0)
+        below, above = (
+            greater(below, where(here <= price, here, -np.inf)),
+            lesser(above, where(here <= price, np.inf, here)),
+        )
+    return sum_of(offered), most_of(below), least_of(above)
 
 
 @lean_kernel
-def _marginal_price(need: float, tariff: Floats, limit: Floats) -> float:
-    low, high = _around(-np.inf, tariff, limit)[2], _around(np.inf, tariff, limit)[1]
+def _marginal_price(need: float, tariff: Floats, limit: Floats, slot: int, entry: int, count: int) -> float:
+    low, high = (
+        _around(-np.inf, tariff, limit, slot, entry, count)[2],
+        _around(_DEAREST, tariff, limit, slot, entry, count)[1],
+    )
     while low < high:
         middle = 0.5 * low + 0.5 * high
-        offered, below, above = _around(middle if middle < high else low, tariff, limit)
+        offered, below, above = _around(middle if middle < high else low, tariff, limit, slot, entry, count)
         low, high = (low, below) if offered >= need else (above, high)
     return float(low)
 
@@ -65,7 +76,7 @@ def fill_cheap_slots(first: Ints, pointer: Ints, need: Floats, limit: Floats, ta
         place[slots[k]] = k
     for v in range(count):
         own, prices = limit[pointer[v] : pointer[v + 1]], tariff[first[v] : first[v] + pointer[v + 1] - pointer[v]]
-        price, ties, last = _marginal_price(need[v], prices, own), 0, 0
+        price, ties, last = _marginal_price(need[v], tariff, limit, first[v], pointer[v], len(own)), 0, 0
         for k in range(len(own)):
             kw = power[index(pointer[v] + k)] = own[k] if prices[k] < price else 0.0
             need[v] -= kw

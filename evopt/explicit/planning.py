@@ -11,7 +11,7 @@ from evopt.explicit.ordering import classes
 from evopt.explicit.plain_bill import exchange, fill_cheap_slots
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.explicit.warm_start import warm_start
-from evopt.jit import index, kernel, lean_kernel
+from evopt.jit import index, inlined, kernel, lean_kernel
 
 _DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
 
@@ -82,7 +82,7 @@ def plan_classes(
     count = len(members)
     first, pointer, need = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty(count)
     pointer[0] = 0
-    all_present = limits_constant = True
+    all_present = limits_constant = count >= 0  # true, but not the literal, for which `_flatten` would be compiled too
     for c in range(count):
         row = members[c]
         first[c] = max(int(arrival[row]) - now, 0)
@@ -133,45 +133,6 @@ def copy_share(source: Floats, start: int, target: Floats, at: int, count: int, 
         target[index(at + k)] = source[index(start + k)] * share
 
 
-@lean_kernel
-def count_entries(now: int, arrival: Floats, departure: Floats) -> int:
-    entries = 0
-    for row in range(len(arrival)):
-        entries += int(np.ceil(departure[row])) - max(int(arrival[row]), now)
-    return entries
-
-
-@kernel
-def busy_slots(now: int, arrival: Floats, departure: Floats, slots: int) -> tuple[Ints, Floats, Floats]:
-    """The slots from `now` in which someone is plugged in, and the stays counted in those."""
-    place, times = np.zeros(slots + 1, np.int32), np.empty((2, len(arrival)))
-    for row in range(len(arrival)):
-        times[0, row], times[1, row] = max(arrival[row] - now, 0.0), departure[row] - now
-        place[int(times[0, row])] = max(place[int(times[0, row])], int(np.ceil(times[1, row])))
-    busy, count, until = np.empty(slots, np.int64), 0, 0
-    for slot in range(slots):
-        until = max(until, place[slot])
-        if slot < until:
-            busy[index(count)], place[slot] = slot, slot - count
-            count += 1
-    for row in range(len(arrival)):
-        skipped = place[int(times[0, row])]
-        times[0, row], times[1, row] = times[0, row] - skipped, times[1, row] - skipped
-    return busy[:count], times[0], times[1]
-
-
-@kernel
-def total_load(now: int, arrival: Floats, departure: Floats, power: Floats, base: Floats) -> Floats:
-    load, entry = np.zeros(len(base)), 0
-    for row in range(len(arrival)):
-        for slot in range(max(int(arrival[row]) - now, 0), int(np.ceil(departure[row])) - now):
-            load[index(slot)] += power[index(entry)]
-            entry += 1
-    for slot in range(len(base)):
-        load[slot] += base[slot]
-    return load
-
-
 @kernel
 def row_pointer(now: int, arrival: Floats, departure: Floats) -> Ints:
     pointer = np.empty(len(arrival) + 1, np.int64)
@@ -190,7 +151,7 @@ def leaders(order: Ints, starts: Ints) -> tuple[Ints, Floats]:
     return members, size
 
 
-@kernel
+@inlined
 def plan_rows(
     now: int,
     arrival: Floats,

@@ -3,8 +3,8 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
-from numba.extending import intrinsic
+from numba import types
+from numba.extending import lower_builtin, type_callable
 
 from evopt.arrays import Floats
 from evopt.jit import lean_kernel
@@ -14,26 +14,27 @@ _PER_LINE = 8  # floats in a cache line
 _MOST = 64  # from here on the processor notices the stream by itself
 
 
-@intrinsic
-def _hint(typing_context: Any, array: Any, position: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        read, keep, not_code = word(0), word(3), word(1)
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, read, keep, not_code]
-        )
-
-    return types.void(array, position), generate
+def _hint(values: Floats, entry: int) -> None:
+    """Uncompiled, it does nothing."""
 
 
-_COMPILED = not config.DISABLE_JIT  # type: ignore[attr-defined]
+def _emit_hint(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    read, keep, not_code = word(0), word(3), word(1)
+    builder.call(
+        builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, read, keep, not_code]
+    )
+    return context.get_dummy_value()
+
+
+type_callable(_hint)(lambda _: lambda values, entry: types.none)
+lower_builtin(_hint, types.Array, types.Integer)(_emit_hint)
 
 
 @lean_kernel
 def prefetch(values: Floats, start: int, stop: int) -> None:
-    if _COMPILED:
-        for entry in range(start, min(stop, start + _MOST), _PER_LINE):
-            _hint(values, entry)  # type: ignore[call-arg]
+    for entry in range(start, min(stop, start + _MOST), _PER_LINE):
+        _hint(values, entry)

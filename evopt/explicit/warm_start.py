@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.filling import fill, margins, total
+from evopt.explicit.filling import fill, margins
 from evopt.explicit.ordering import gather
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.jit import kernel, lean_kernel
@@ -15,6 +15,7 @@ _MOST_SWEEPS = 16
 _CLOSE = 8e-4  # the mean step in load that vehicles still see, relative to the mean charging load
 _CACHED = 30_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping on is cheaper
 _CLOSEST = 1e-9
+_STALLED = 0.35  # of the last sweep's steps: with more left, as on a long chain, cuts are quicker
 _BATCH, _STAYS = 1_000, 16  # the fewest vehicles that are swept together, and their span in mean stays
 
 
@@ -37,11 +38,11 @@ def _scatter(order: Ints, start: int) -> None:
     count, done = len(order), 0
     run = min(count // 1000 + 1, 32)  # neighbours stay together once the plan outgrows the cache
     runs = (count + run - 1) // run
-    stride = int(0.618 * runs) + 1
+    stride, turn = int(0.618 * runs) + 1, 0
     while math.gcd(stride, runs) > 1:
         stride += 1
-    for k in range(runs):
-        begin = k * stride % runs * run
+    for _ in range(runs):
+        begin, turn = turn * run, turn + stride - runs * (turn + stride >= runs)
         for v in range(begin, min(begin + run, count)):
             order[done] = start + v
             done += 1
@@ -64,8 +65,8 @@ def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats,
 
 
 @kernel
-def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
-    """Fill the shortest stays first, which is already optimal where stays nest, then sweep."""
+def turns(first: Ints, pointer: Ints) -> tuple[Ints, Ints, Ints]:
+    """The vehicles scattered within batches, the same with each batch's shortest stays first, and the batches."""
     work, ends, longest = np.empty((4, len(first)), np.int64), _batches(first, pointer), 0
     order, shortest, lengths = work[0], work[1], work[2]
     for v in range(len(first)):
@@ -78,17 +79,24 @@ def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: F
         for k in range(start, stop):
             shortest[k] = order[k]
         gather(shortest, start, stop, lengths, longest + 1, by_length, work[3])
-        for k in range(start, stop):
-            v, soon = shortest[k], shortest[min(k + AHEAD, stop - 1)]
-            prefetch(power, pointer[soon], pointer[soon + 1])
-            prefetch(limit, pointer[soon], pointer[soon + 1])
-            guess = (total(load, first[v], lengths[v]) + need[v]) / lengths[v]
-            fill(need[v], guess, load, power, limit, first[v], pointer[v], lengths[v])
+    return order, shortest, ends
+
+
+@kernel
+def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
+    """Fill the shortest stays first, which is already optimal where stays nest, then sweep."""
+    (order, shortest, ends), level = turns(first, pointer), np.inf
+    for k, v in enumerate(shortest):
+        soon, count = shortest[min(k + AHEAD, len(first) - 1)], pointer[v + 1] - pointer[v]
+        prefetch(power, pointer[soon], pointer[soon + 1])
+        prefetch(limit, pointer[soon], pointer[soon + 1])
+        level = fill(need[v], level + need[v] / count, load, power, limit, first[v], pointer[v], count)
     for b in range(len(ends) - 1):
         batch, demand = order[ends[b] : ends[b + 1]], 0.0
         for v in range(ends[b], ends[b + 1]):
             demand += need[v]
-        close = (_CLOSEST if len(batch) > _CACHED else _CLOSE) * len(first) * demand / len(load)
+        close, steps = (_CLOSEST if len(batch) > _CACHED else _CLOSE) * len(first) * demand / len(load), np.inf
         for _ in range(_MOST_SWEEPS):
-            if _sweep(batch, first, pointer, need, limit, power, load) <= close:
+            before, steps = steps, _sweep(batch, first, pointer, need, limit, power, load)
+            if steps <= close or (len(batch) <= _CACHED and steps > _STALLED * before):
                 break

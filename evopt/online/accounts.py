@@ -202,7 +202,9 @@ class Accounts:
         drawn = slice(now - task.start, stop - task.start)
         self.load[now:stop], self.slot_prices[now:stop] = outcome.load[drawn], outcome.slot_prices[drawn]
         for name, prices in (outcome.limit_prices or {}).items():
-            self.limit_prices.setdefault(name, np.zeros(len(self.load)))[now:stop] = prices[drawn]
+            if name not in self.limit_prices:
+                self.limit_prices[name] = np.zeros(len(self.load))
+            self.limit_prices[name][now:stop] = prices[drawn]
         entries, least_left = task.pointer[rows] + drawn.start, 0.0 if only_charging else -np.inf
         engine.follow(self.ledger, outcome.power, entries, np.ones(len(rows)), until, task.slot_hours, least_left)
         if outcome.gain is not None:

@@ -1,16 +1,17 @@
 """A forecast at work during one run: which arrivals to expect from the current slot on."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from math import lgamma, log
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
-from evopt.jit import kernel
 from evopt.online.forecast import COUNTED, DATED, LEARNED, Expectation, Sample, days_like, local_days, pooled
+from evopt.online.likely_arrivals import likely_arrivals
 from evopt.problem.slots import Grid
 from evopt.problem.task import EXPECTED, NEW, Fleet
 
@@ -26,9 +27,19 @@ class _History:
     day: Ints
     days: int
 
-    @cached_property
-    def mean_weight(self) -> Floats:
-        return self.sample.weight * (1 / max(self.days, 1))
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """The histories of today and of some days after it, as `likely_arrivals` takes them."""
+
+    table: Floats
+    columns: dict[str, NDArray[Any]]
+
+    @classmethod
+    def of(cls, histories: list[_History]) -> "_Pool":
+        own = pooled([history.sample for history in histories])
+        mean = np.concatenate([history.sample.weight * (1 / max(history.days, 1)) for history in histories])
+        return cls(np.array([own.start, own.stay, own.need, own.max_kw, own.weight, mean]), own.columns)
 
 
 @dataclass(eq=False)
@@ -38,24 +49,6 @@ class Learnt:
     counts: dict[int, int] = field(default_factory=dict)
     seen: dict[int, list[Fleet]] = field(default_factory=dict)
     days: dict[int, Sample] = field(default_factory=dict)
-
-
-@kernel
-def day_shares(counts: Floats, seen: int) -> Floats:
-    """How much of each past day to expect, given its `counts` of arrivals by this time and today's `seen`.
-
-    Today is equally likely to resemble any past day, or none: then it is the mean day times an unknown
-    factor. Arrivals are taken as Poisson, so Bayes' rule weighs these with negative binomial likelihoods.
-    """
-    days, mean, odds = len(counts), counts.sum() / len(counts), np.empty(len(counts) + 1)
-    for day in range(days + 1):
-        shape, usual = (counts[day] + 0.5, counts[day] + 0.5) if day < days else (1.0, mean + 0.5)
-        odds[day] = lgamma(seen + shape) - lgamma(shape)
-        odds[day] += shape * log(shape / (shape + usual)) + seen * log(usual / (shape + usual))
-    odds = np.exp(odds - odds.max())
-    odds /= odds.sum()
-    shares: Floats = odds[:-1] + odds[-1] * (seen + 1) / (mean + 1) / days
-    return shares
 
 
 class ExpectedArrivals:
@@ -76,7 +69,7 @@ class ExpectedArrivals:
         self.learnt = learnt or Learnt()
         self._today = -1
         self._histories: list[_History] = []  # for today and the days after it
-        self._pools: dict[int, Sample] = {}
+        self._pools: dict[int, _Pool] = {}
 
     def observe(self, arrivals: Fleet) -> None:
         """Those of one slot."""
@@ -97,17 +90,17 @@ class ExpectedArrivals:
             self._today, self._histories, self._pools = today, [], {}
         nights = min(max(self._day_of_slot[int(np.ceil(present.departure.max())) - 1] - today, 0), _DAYS_AHEAD)
         self._histories += [self._history(today + ahead) for ahead in range(len(self._histories), nights + 1)]
-        history, *later = self._histories[: nights + 1]
         if nights not in self._pools:
-            self._pools[nights] = pooled([each.sample for each in (history, *later)])
-        sample, weight = history.sample, history.mean_weight
-        if self._forecast.rescale and history.days:
-            so_far = np.bincount(history.day, sample.weight * (sample.start < now + 1), history.days).astype(float)
-            seen = self.learnt.counts.get(today, 0) + int((present.rank == NEW).sum())
-            shares = day_shares(so_far, seen)
-            # After a holiday, a few past sessions must not each be blown up into a crowd.
-            weight = sample.weight * (np.minimum(shares, 1) if (sample.weight == 1).all() else shares)[history.day]
-        return self._as_fleet(self._pools[nights], np.concatenate([weight, *(each.mean_weight for each in later)]), now)
+            self._pools[nights] = _Pool.of(self._histories[: nights + 1])
+        pool, history, grid = self._pools[nights], self._histories[0], self._grid
+        seen = self.learnt.counts.get(today, 0) + int(np.count_nonzero(present.rank == NEW))
+        days, horizon = history.days * self._forecast.rescale, grid.size if grid.start is None else now + self._span
+        rows, start, departure, max_kw, need = likely_arrivals(
+            pool.table, history.day, days, seen, now, horizon, grid.slot_hours
+        )
+        count, columns = len(rows), {name: values[rows] for name, values in pool.columns.items()}
+        rank = np.full(count, EXPECTED)
+        return Fleet(partial(_labels, count), start, departure, max_kw, need, need, np.zeros(count), rank, columns)
 
     def _history(self, day: int) -> _History:
         days, date = self._forecast.days, self._first_date + day * _DAY if self._daily else None
@@ -134,19 +127,6 @@ class ExpectedArrivals:
             summer = np.ones(len(times), dtype=bool)
             times = times.tz_localize(grid.start.tz, ambiguous=summer, nonexistent="shift_forward")
         return replace(sample, start=grid.positions(times), stay=sample.stay / grid.slot_hours)
-
-    def _as_fleet(self, sample: Sample, weight: Floats, now: int) -> Fleet:
-        horizon = self._grid.size if self._grid.start is None else now + self._span
-        coming = (sample.start >= now + 1) & (sample.start < horizon) & (sample.stay > 1e-6)
-        rows = np.flatnonzero(coming & (weight > 1e-9) & (sample.need > 0))
-        sample, weight, count = sample.take(rows), weight[rows], len(rows)
-        departure = np.minimum(np.round(sample.start + sample.stay, 9), horizon)
-        stay, max_kw = departure - sample.start, sample.max_kw * weight
-        need = sample.need * weight * np.where(departure < horizon, 1, np.minimum(stay / sample.stay, 1))
-        need, rank = np.minimum(need, max_kw * stay * self._grid.slot_hours), np.full(count, EXPECTED)
-        return Fleet(
-            partial(_labels, count), sample.start, departure, max_kw, need, need, np.zeros(count), rank, sample.columns
-        )
 
 
 def _labels(count: int) -> pd.Index:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from evopt.arrays import Floats
+from evopt.explicit.huge_pages import huge
 from evopt.explicit.planning import class_margins, plan_classes
-from evopt.jit import kernel
+from evopt.explicit.quadratic import Solved, add_powers, count_entries, priced, to_flatten
+from evopt.jit import kernel, zero
 from evopt.online.engine import NOW, PRESENT, Ledger, admit, comes_after, enrol, follow
 
 
@@ -15,12 +17,14 @@ def run_plain(
     max_kw: Floats,
     need: Floats,
     slot_hours: float,
-    base: Floats,
-    tariff: Floats,
-    power: Floats,
-    space: Floats,
-) -> tuple[Floats, Floats]:
-    """Write `power` by row, and return the load drawn and the low and high level of each row at its arrival."""
+    given: Floats,
+    a: float,
+    b: Floats,
+    flat: float,
+) -> Solved:
+    """What is drawn on the `given` base load, and each row's prices at its arrival."""
+    entries, (base, tariff) = count_entries(zero(), arrival, departure), to_flatten(given, a, b, flat)
+    power, space = huge(np.empty(entries)), huge(np.empty(2 * entries))
     rows = len(arrival)
     whole, real = np.empty((7, rows + 4), np.int64), np.empty((3, rows))
     for k in range(4):
@@ -64,4 +68,6 @@ def run_plain(
             if arrival[row] >= now:
                 levels[0, row], levels[1, row] = class_margins(plan, c, size[c] * need[row] / slot_hours, prices)
         follow(ledger, plan.power, entry, share, until, slot_hours, 0.0)
-    return load, levels
+    if a and len(b):
+        add_powers(zero(), arrival, departure, power, given, load)
+    return priced(power, load, levels, a, b, flat)

@@ -1,5 +1,6 @@
 """The cost f of the site's total load, per hour."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,7 +9,8 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, as_number, check_numbers
 from evopt.errors import InputError
-from evopt.jit import vector_kernel
+from evopt.jit import lean_kernel
+from evopt.jit.lanes import WIDTH, lanes, read, sum_of
 from evopt.problem.slots import Grid, Profile, as_profile
 
 
@@ -74,13 +76,13 @@ class Exponential:
 Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
 
-@vector_kernel
+@lean_kernel
 def _dot(one: Floats, other: Floats) -> float:
     """On a long calendar BLAS would wake its threads, which then spin and slow what follows."""
-    total = 0.0
-    for k in range(len(one)):
-        total += one[k] * other[k]
-    return total
+    total = lanes(0.0)
+    for k in range(0, len(one), WIDTH):
+        total += read(one, k, len(one) - k, 0.0) * read(other, k, len(one) - k, 0.0)
+    return sum_of(total)
 
 
 @dataclass(slots=True, eq=False)
@@ -195,7 +197,7 @@ def curve_on(
         return SmoothCurve(cost)
     if not isinstance(cost, Quadratic):
         raise InputError(f"cost must be a Quadratic, an Exponential or a ConvexCost, not {cost!r}")
-    constant = isinstance(cost.b, float) and np.isfinite(cost.b)
+    constant = isinstance(cost.b, float) and math.isfinite(cost.b)
     buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", start, stop)  # type: ignore[arg-type]
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)

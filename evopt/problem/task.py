@@ -173,7 +173,7 @@ class Task:
     def pointer(self) -> Ints:
         """Where each session's entries begin."""
         pointer = np.zeros(len(self.fleet) + 1, np.int64)
-        (np.ceil(self.fleet.departure).astype(np.int64) - self.first).cumsum(out=pointer[1:])
+        np.add.accumulate(np.ceil(self.fleet.departure).astype(np.int64) - self.first, out=pointer[1:])
         return pointer
 
     @cached_property

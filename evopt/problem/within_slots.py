@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.errors import listing
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import index, kernel
 from evopt.problem.limits import limits_of, stacked
 from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import Outcome, Task
@@ -37,13 +36,18 @@ def passed_within_slots(terms: Terms, task: Task, outcome: Outcome) -> tuple[str
     kw = stacked(sides + [limit.given for limit in groups], len(outcome.load))
     power, load = np.ascontiguousarray(outcome.power), np.ascontiguousarray(outcome.load)
     times = task.start, fleet.arrival, fleet.departure, np.concatenate((fleet.arrival, fleet.departure)).argsort()
-    worst, count, one, two = _passed(times, power, load, members, *kw)
+    return note_on_passing(task, *passed(times, power, load, members, *kw))
+
+
+def note_on_passing(task: Task, worst: float, count: int, one: int, two: int) -> tuple[str, ...]:
+    """For what `passed` returns."""
     if not worst:
         return ()
-    first = [task.site.grid.label(task.start + slot) for slot in (one, two)[:count]]
+    label, start = task.site.grid.label, task.start
+    slots = f"{label(start + one)}, {label(start + two)}" if count > 1 else label(start + one)
     return (
         f"a limit holds on each slot's mean, but is passed by up to {worst:.4g} kW within the partly used slots "
-        f"{listing(first)}{f' and {count - 2:,} more' * (count > 2)}; "
+        f"{slots}{f' and {count - 2:,} more' * (count > 2)}; "
         "whole_slots=True (--whole-slots) or a shorter slot keeps it at every instant",
     )
 
@@ -82,7 +86,7 @@ def _changes(now: int, arrival: Floats, departure: Floats, order: Ints, power: F
 
 
 @kernel
-def _passed(
+def passed(
     times: tuple[int, Floats, Floats, Ints],
     power: Floats,
     load: Floats,
@@ -96,7 +100,7 @@ def _passed(
     """
     changes, everyone, worst, row = _changes(*times, power), np.ones(members.shape[1], np.bool_), 0.0, 0
     slots, stays = changes.slots, changes.stays
-    passed, mean, kw = np.zeros(len(slots), np.bool_), np.empty(len(slots)), np.empty(len(slots))
+    marks, mean, kw = np.zeros(len(slots), np.bool_), np.empty(len(slots)), np.empty(len(slots))
     for limit, constant in enumerate(constants):
         if constant == np.inf:
             continue
@@ -106,34 +110,37 @@ def _passed(
             mean[k], kw[k] = 0.0 if is_group else load[slot], varying[row, slot] if np.isnan(constant) else constant
         for v in range(len(stays) if is_group else 0):
             first, last, entry, k = stays[v, 0], stays[v, 1], stays[v, 2], stays[v, 3]
-            while own[v] and k < len(slots) and slots[k] <= last:
-                mean[k] += power[entry + slots[k] - first]
+            while own[v] and k < len(slots) and slots[index(k)] <= last:
+                mean[index(k)] += power[index(entry + slots[index(k)] - first)]
                 k += 1
-        worst = max(worst, _mark(changes, own, mean, kw, limit != 1, limit != 0, passed))
+        worst = max(worst, _mark(changes, own, mean, kw, limit != 1, limit != 0, marks))
         row += np.isnan(constant)
     count = one = two = 0
     for k in range(len(slots) - 1, -1, -1):
-        if passed[k]:
+        if marks[k]:
             count, one, two = count + 1, slots[k], one
     return worst, count, one, two
 
 
-@lean_kernel
+@kernel
 def _mark(
-    changes: Changes, members: Bools, mean: Floats, limit: Floats, inward: bool, outward: bool, passed: Bools
+    changes: Changes, members: Bools, mean: Floats, limit: Floats, inward: bool, outward: bool, marks: Bools
 ) -> float:
     """Mark the slots in which the members pass their limit for a while, and return by how much at most."""
-    (slots, moments, vehicles, steps, _), worst, stop = changes, 0.0, 0
+    (slots, moments, vehicles, steps, _), worst, stop, count = changes, 0.0, 0, 0
+    own = np.empty(len(moments) + 1, np.uint64)
+    for change, vehicle in enumerate(vehicles):
+        own[index(count)] = change
+        count += members[index(vehicle)]
     for k, slot in enumerate(slots):
         start, kw, since = stop, mean[k], float(slot)
-        while stop < len(moments) and moments[stop] < slot + 1:
-            kw += steps[stop, 0] if members[vehicles[stop]] else 0.0
+        while stop < count and moments[own[stop]] < slot + 1:
+            kw += steps[own[stop], 0]
             stop += 1
-        for change in range(start, stop + 1):
-            if change == stop or members[vehicles[change]]:
-                until = slot + 1.0 if change == stop else moments[change]
-                excess = max(inward * (kw - max(limit[k], mean[k])), outward * (-kw - max(limit[k], -mean[k])))
-                if until - since > 1e-9 and limit[k] < np.inf and excess > 1e-6 * abs(kw):
-                    worst, passed[k] = max(worst, excess), True
-                kw, since = kw if change == stop else kw + steps[change, 1], until
+        for at in range(start, stop + 1 if start < stop and limit[k] < np.inf else 0):
+            until = slot + 1.0 if at == stop else moments[own[at]]
+            excess = max(inward * (kw - max(limit[k], mean[k])), outward * (-kw - max(limit[k], -mean[k])))
+            if until - since > 1e-9 and excess > 1e-6 * abs(kw):
+                worst, marks[k] = max(worst, excess), True
+            kw, since = kw if at == stop else kw + steps[own[at], 1], until
     return worst

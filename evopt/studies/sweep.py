@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -12,13 +11,15 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numba.core.event import install_timer
 
 from evopt.display import progress
 from evopt.errors import EvoptWarning, InputError, listing
+from evopt.jit import uncompiled_for
 from evopt.online.forecast import Forecast, expectation_of
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
-from evopt.problem.terms import GroupLimit, SiteLimit, Term
+from evopt.problem.terms import GroupLimit, Term
 from evopt.results.schedule import result_of
 from evopt.studies.comparison import figures_of
 from evopt.studies.days import forecast_for, split_by_day
@@ -145,23 +146,18 @@ def _cases(
                 yield _Case(names, scenario, policy, forecast, costs[cost_label], sets[terms_label])
 
 
-@cache
-def _load_kernels(policy: str, terms: bool) -> None:
-    """So that the first case of each process is not timed with the loading."""
-    scenario = Scenario.from_arrays([0], [1], [1], [0])
-    forecast = Forecast.from_scenarios([scenario]) if policy == "forecast" else None
-    run_policy(policy, scenario, None, "auto", [SiteLimit(1)] * terms, forecast)
-
-
 def _run(number: int, case: _Case) -> tuple[int, Row]:
-    policy = case.policy if isinstance(case.policy, str) else "offline"
-    _load_kernels(policy, bool(case.terms) or getattr(case.cost, "sell", None) is not None)
-    solver, started = case.names["solver"], perf_counter()
+    solver, started, loading = case.names["solver"], perf_counter(), list[float]()
     try:
-        with warnings.catch_warnings():
+        # The time is that of compiled kernels, without the compiling or loading of them.
+        with warnings.catch_warnings(), uncompiled_for(0), install_timer("numba:compiler_lock", loading.append):
             warnings.simplefilter("ignore", EvoptWarning)  # they are the schedule's notes, kept in the row
             schedule = run_policy(case.policy, case.scenario, case.cost, solver, case.terms, case.forecast)
-        seconds, fleet, row = perf_counter() - started, result_of(schedule).task.fleet, figures_of(schedule)
+        seconds, fleet, row = (
+            perf_counter() - started - sum(loading),
+            result_of(schedule).task.fleet,
+            figures_of(schedule),
+        )
     except Exception as error:
         return number, _failure(f"{type(error).__name__}: {error}")
     sizes = {"sessions": len(fleet), "energy_kwh": float(fleet.energy.sum()), "seconds": seconds}

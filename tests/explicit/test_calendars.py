@@ -16,6 +16,7 @@ from evopt.cli import main
 from evopt.explicit.sites.charges import optimum
 from evopt.explicit.sites.cuts import FAR, push
 from evopt.explicit.sites.decomposition import new_flow
+from evopt.explicit.sites.links import LIVE
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import QuadraticCurve
@@ -23,7 +24,7 @@ from evopt.problem.peaks import peaks_of
 from evopt.problem.scenario import task_of
 from evopt.studies.workplace import TARIFF
 from tests.explicit.test_sites import STRESS
-from tests.helpers import assert_close
+from tests.helpers import assert_close, in_python
 from tests.mixes import plain_optimum, random_bill
 
 pytestmark = pytest.mark.filterwarnings(
@@ -141,9 +142,10 @@ def test_a_surplus_is_stuck_if_its_only_way_out_is_no_link():
     site = SiteFlow(task, QuadraticCurve(1.0, 0.0), {}, batteries_of(task.fleet, True), [], by_slot=False)
     optimum(site)
     site.net.flow[:2], site.net.above[0], site.net.below[0] = 0.0, 1.0, 1.0
-    search = new_flow(site.net, site.arrays.costs, site.node_of, 0, np.empty(0), site.vehicles.need).search
-    search.link_stop[0], search.surplus[:2] = search.link_start[0], [0.5, -0.5]
-    assert push(site.net, search, np.arange(2), 1e-15)
+    with in_python():
+        _, links, search, *_ = new_flow(site.net, site.vehicles, site.costs, site.node_of, 0, np.empty(0))
+        links.bundles[links.first[0], LIVE], search.surplus[:2] = 0, [0.5, -0.5]
+        assert push(site.net, links, search, np.arange(2), 1e-15)
     assert search.distance[0] == FAR
 
 

@@ -91,11 +91,11 @@ def _solve_site(
     noise = unplaced = 0.0
     while True:
         flow = new_flow(
-            net, site.costs, site.node_of, site.charges.peak.shape[1], site.ranks[: short * len(need)], need
+            net, site.vehicles, site.costs, site.node_of, site.charges.peak.shape[1], site.ranks[: short * len(need)]
         )
         if not first or (warm and not limited):  # the search takes any shortfall as it finds it
             break
-        noise, unplaced, passed = _solve_under(site, flow, under)
+        noise, unplaced, passed = solve_under_peaks(site, flow, under)
         if passed <= noise or short or not len(need):
             break
         short = True
@@ -112,12 +112,12 @@ def _solve_site(
     if search_peaks(site, flow, guess, first and not warm) and first:
         noise, unplaced, _ = read_loads(site)
         return noise, unplaced, short, _SOFT
-    noise, unplaced, _ = _solve_under(site, flow, under)
+    noise, unplaced, _ = solve_under_peaks(site, flow, under)
     return noise, unplaced, short, _HARD
 
 
 @kernel
-def _solve_under(site: SiteArrays, flow: Flow, peaks: Floats) -> tuple[float, float, float]:
+def solve_under_peaks(site: SiteArrays, flow: Flow, peaks: Floats) -> tuple[float, float, float]:
     """Staying under the `peaks` comes after the needs, and before the cost."""
     peak, nodes = site.charges.peak, len(flow.tiers.start)
     caps = np.empty(peak.shape)

@@ -8,35 +8,53 @@ distances from a new and higher zero, so old labels stay valid lower bounds and 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.sites.network import Indices, Network
-from evopt.jit import index, lean_kernel, signed, vector_kernel
+from evopt.explicit.sites.links import (
+    CAN_FALL,
+    CAN_RISE,
+    FALLS,
+    LIVE,
+    MARK,
+    NEXT,
+    OFFSET,
+    RISES,
+    SHIFT,
+    START,
+    STOP,
+    WORD,
+    Links,
+    live_links,
+    set_flow,
+)
+from evopt.explicit.sites.network import Network
+from evopt.jit import index, lean_kernel, signed
+from evopt.jit.bits import lowest_bit
 
 FAR = 1 << 62  # the distance of a node that cannot reach a deficit, or lies outside the set
-FALLS, RISES = 1, 2
-
-Bytes = NDArray[np.uint8]
+_CROWDED = 10  # links to a node, from which measuring all units at once beats labelling them one by one
 
 
 class Search(NamedTuple):
-    """Node n has links `link_start[n]` to `link_stop[n]`: its entries that can still move, and their units."""
+    """Work arrays, by node unless they are listed here.
+
+    Attributes:
+        at_distance: By distance, how many nodes have it.
+        label: By unit: the seats, and then the entries if any carrier stores.
+        fresh: The units that the last step of `_measure` labelled.
+        marked: By `MARK`, the bits of the units that `_measure` labelled.
+    """
 
     surplus: Floats
     distance: Ints
-    link_start: Ints
-    link_stop: Ints
     cursor: Ints
     queue: Ints
     found: Ints
-    link_entry: Indices
-    link_unit: Indices
+    at_distance: Ints
     label: Ints
-    carrier_cursor: Ints
+    fresh: Ints
+    marked: Ints
     zero: Ints
-    storing: Indices  # by entry, its carrier; empty if none stores
-    moves: Bytes  # by entry, whether it `FALLS` and `RISES`: a long calendar's flows and bounds overfill the cache
 
 
 @lean_kernel
@@ -46,134 +64,182 @@ def new_zero(search: Search) -> int:
 
 
 @lean_kernel
-def set_flow(net: Network, search: Search, entry: int, flow: float) -> None:
-    """Every change of flow during a search goes through here, so that `moves` stays true."""
-    e = index(entry)
-    net.flow[e], search.moves[e] = flow, FALLS * (flow > net.low[e]) + RISES * (flow < net.high[e])
-
-
-@vector_kernel
-def _nearest_room(distance: Ints, node: Indices, moves: Bytes, start: int, stop: int) -> int:
-    nearest = FAR
-    for entry in range(start, stop):
-        there = distance[node[index(entry)]]
-        nearest = min(nearest, there if moves[index(entry)] & RISES else FAR)
-    return int(nearest)
-
-
-@lean_kernel
-def _is_link(search: Search, n: int, entry: int) -> bool:
-    """A set that is levelled again keeps the links that earlier cuts left it, so a carrier may reach it by others too.
-
-    `push` takes no load from those, so it would wait for ever at a node whose distance counted on one.
-    """
-    link, stop = search.link_start[n], search.link_stop[n]
-    if stop == search.link_start[n + 1]:
-        return True
-    while link < stop and search.link_entry[index(link)] != entry:
-        link += 1
-    return bool(link < stop)
-
-
-@lean_kernel
-def _measure(net: Network, search: Search, nodes: Ints) -> int:
-    """Exact distances to a deficit, breadth first. Returns how many nodes have one, listed in `found`."""
-    distance, found, label, node, moves = search.distance, search.found, search.label, net.node, search.moves
-    zero, carriers, count, done = new_zero(search), len(net.stores), 0, 0
+def _label_from(net: Network, links: Links, search: Search, nodes: Ints, zero: int, here: int) -> tuple[int, int]:
+    """Label the units that can first rise at these nodes. Returns how many they are, and how many entries they have."""
+    first, bundles, seats, bundle, moves = links
+    label, marked, fresh, stored, count, entries = search.label, search.marked, search.fresh, len(seats), 0, 0
     for n in nodes:
-        search.cursor[n], distance[n] = search.link_start[n], FAR - 1
-        if search.surplus[n] < 0.0:
-            distance[n], found[count] = zero, n
-            count += 1
-    while done < count < len(nodes):
-        n = found[done]
-        done += 1
-        for link in range(search.link_start[n], search.link_stop[n]):
-            unit, entry = search.link_unit[index(link)], search.link_entry[index(link)]
-            if label[unit] >= zero or not moves[entry] & RISES:
-                continue
-            if unit < carriers:
-                start, stop = net.pointer[unit], net.pointer[unit + 1]
-                label[unit], search.carrier_cursor[unit] = distance[n], start
-            else:
-                start, stop = signed(entry), signed(entry) + 1
-                while start and net.above[index(start - 1)] > 0.0 and label[index(carriers + start - 1)] < zero:
+        for b in range(first[index(n)], first[index(n + 1)]):
+            own = bundles[index(b)]
+            new = own[LIVE] & own[CAN_RISE] & ~marked[index(own[MARK])]
+            marked[index(own[MARK])] |= new
+            while new:
+                seat, new = index(64 * own[WORD] + lowest_bit(new)), new & new - 1
+                if own[MARK] == own[WORD]:
+                    label[seat], seats[seat, NEXT], fresh[index(count)] = here, seats[seat, START], seat
+                    count, entries = count + 1, entries + seats[seat, STOP] - seats[seat, START]
+                    continue
+                start = seats[seat, SHIFT] + own[OFFSET]
+                stop = start + 1
+                while start and net.above[index(start - 1)] > 0.0 and label[index(stored + start - 1)] < zero:
                     start -= 1
-                while net.below[index(stop - 1)] > 0.0 and label[index(carriers + stop)] < zero:
+                while net.below[index(stop - 1)] > 0.0 and label[index(stored + stop)] < zero:
                     stop += 1
-                for other in range(start, stop):
-                    label[index(carriers + other)] = distance[n]
-            for other in range(start, stop):
-                there = node[index(other)]
-                reached = (distance[there] == FAR - 1) & (moves[index(other)] & FALLS != 0)
-                if reached and _is_link(search, signed(there), other):
-                    distance[there], found[count] = distance[n] + 1, there
+                for entry in range(start, stop):
+                    label[index(stored + entry)], fresh[index(count)] = here, stored + entry
+                    marked[index(bundles[bundle[index(entry)], MARK])] |= 1 << (signed(moves[index(entry)]) >> 2)
+                    count, entries = count + 1, entries + 1
+    return count, entries
+
+
+@lean_kernel
+def _measure(net: Network, links: Links, search: Search, nodes: Ints) -> int:
+    """Exact distances to a deficit, breadth first. Returns how many nodes have one, listed in `found`.
+
+    Each step labels the units that can rise at the nodes found last, and then finds the nodes where those can fall.
+    The queue is used up, for a list of the `others`. `unseen` is the work of one look at all of those.
+    """
+    first, bundles, seats, bundle, moves = links
+    distance, found, marked = search.distance, search.found, search.marked
+    zero, count, done, others, waiting, unseen = new_zero(search), 0, 0, search.queue, 0, 0
+    for node in nodes:
+        n, lacks = index(node), signed(search.surplus[index(node)] < 0.0)
+        for b in range(first[n], first[index(node + 1)]):
+            marked[index(bundles[index(b), MARK])] = 0
+        search.cursor[n], distance[n] = first[n], zero if lacks else FAR - 1
+        found[index(count)], others[index(waiting)], count, waiting = node, node, count + lacks, waiting + 1 - lacks
+        unseen += (1 - lacks) * (1 + first[index(node + 1)] - first[n])
+    here = zero
+    while done < count < len(nodes):
+        units, entries = _label_from(net, links, search, found[done:count], zero, here)
+        done, here = count, here + 1
+        if unseen < 2 * entries:  # then looking from the nodes is quicker than from the units
+            waited, waiting, unseen = waiting, 0, 0
+            for k in range(waited):
+                node = others[index(k)]
+                n, reaching = index(node), 0
+                if distance[n] == FAR - 1:
+                    for b in range(first[n], first[index(node + 1)]):
+                        own = bundles[index(b)]
+                        reaching |= own[LIVE] & own[CAN_FALL] & marked[index(own[MARK])]
+                    reached, found[index(count)], others[index(waiting)] = signed(reaching != 0), node, node
+                    distance[n], count, waiting = here if reached else FAR - 1, count + reached, waiting + 1 - reached
+                    unseen += (1 - reached) * (1 + first[index(node + 1)] - first[n])
+            continue
+        for unit in search.fresh[:units]:
+            start = seats[unit, START] if unit < len(seats) else unit - len(seats)
+            for entry in range(start, seats[unit, STOP] if unit < len(seats) else start + 1):
+                e = index(entry)
+                reached = (distance[net.node[e]] == FAR - 1) & (moves[e] & FALLS != 0)
+                # A set that is levelled again keeps the links that earlier cuts left it, and `push` uses no others.
+                if reached and bundles[bundle[e], LIVE] >> (signed(moves[e]) >> 2) & 1:
+                    distance[net.node[e]], found[count] = here, net.node[e]
                     count += 1
-            if count == len(nodes):
-                break
-    for n in nodes:
-        if distance[n] == FAR - 1:
-            distance[n] = FAR
+    for node in others[:waiting]:
+        distance[index(node)] += distance[index(node)] == FAR - 1
     return count
 
 
 @lean_kernel
-def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
+def _count_distances(search: Search, nodes: Ints) -> None:
+    for k in range(len(nodes) + 1):
+        search.at_distance[k] = 0
+    for n in nodes:
+        search.at_distance[index(min(search.distance[index(n)] - search.zero[0], len(nodes) + 1))] += 1
+
+
+@lean_kernel
+def _nearest_unit(links: Links, label: Ints, n: int, enough: int) -> int:
+    """The least label of a unit that can fall at a node, or the first that is at most `enough`."""
+    nearest = FAR
+    for b in range(links.first[n], links.first[n + 1]):
+        own = links.bundles[index(b)]
+        left = own[LIVE] & own[CAN_FALL]
+        while left:
+            unit, left = 64 * own[WORD] + lowest_bit(left), left & left - 1
+            if own[MARK] != own[WORD]:
+                unit = len(links.seats) + links.seats[index(unit), SHIFT] + own[OFFSET]
+            nearest = min(nearest, label[index(unit)])
+            if nearest <= enough:
+                return nearest
+    return nearest
+
+
+@lean_kernel
+def push(net: Network, links: Links, search: Search, nodes: Ints, dust: float) -> bool:
     """Move `search.surplus` into the deficits. Returns whether some is stuck while a deficit remains.
 
-    If so, the nodes at distance FAR and the units labelled below zero are the upper side of a minimum cut.
+    If so, the nodes at distance FAR and the units that are not `marked` are the upper side of a minimum cut.
     """
     surplus, distance, queue, label, cursor = search.surplus, search.distance, search.queue, search.label, search.cursor
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
-    zero, carriers, ring, budget = new_zero(search), len(net.stores), len(nodes) + 1, len(nodes)
-    moves, head, tail = search.moves, 0, 0
+    first, bundles, seats, _, moves = links
+    zero, stored, ring, at_distance = new_zero(search), len(seats), len(nodes) + 1, search.at_distance
+    head = tail = live = 0
     for n in nodes:
-        distance[n], cursor[n] = zero if surplus[n] < 0.0 else zero + 1, search.link_start[n]
-        budget += (search.link_stop[n] - search.link_start[n]) // 4
+        distance[n], cursor[n] = zero if surplus[n] < 0.0 else zero + 1, first[n]
+        live += live_links(links, n)
         if surplus[n] > dust:
             queue[tail] = n
             tail += 1
+    _count_distances(search, nodes)
+    budget = len(nodes) + live // 4
     work, owed = 0, tail  # distances are measured anew only after every node then queued has had its turn
-    while head != tail:
+    if live > _CROWDED * len(nodes):
+        work, owed = budget + 1, 0
+    while True:
+        if work > budget and (owed <= 0 or head == tail) and _any_above(surplus, nodes, dust):
+            work = head = tail = 0
+            reached = _measure(net, links, search, nodes)
+            # Farthest first, so that surpluses merge on their way down a long chain.
+            for k in range(reached - 1, -1, -1):
+                if surplus[search.found[k]] > dust:
+                    queue[tail] = search.found[k]
+                    tail += 1
+            if not tail:
+                return 0 < reached < len(nodes)
+            zero, owed = search.zero[0], tail
+            _count_distances(search, nodes)
+        if head == tail:
+            return _any_above(surplus, nodes, dust) and 0 < _measure(net, links, search, nodes) < len(nodes)
         n = queue[head]
         owed -= 1
         head = head + 1 if head + 1 < ring else 0
-        link, last, nearest = cursor[n], search.link_stop[n], FAR
-        while surplus[n] > dust and distance[n] < FAR:
-            here = distance[n]
-            if link == last:
+        b, last, left, here = cursor[n] - 1, first[n + 1] - 1, 0, distance[n]
+        while surplus[n] > dust and here < FAR:
+            while not left and b < last:
+                b += 1
+                left = bundles[index(b), LIVE] & bundles[index(b), CAN_FALL]
+            if not left:
                 if work > budget:
                     break  # wait for exact distances rather than slosh about
-                nearest = FAR
-                for link in range(search.link_start[n], last):
-                    source = search.link_entry[index(link)]
-                    if moves[source] & FALLS:
-                        nearest = min(nearest, label[search.link_unit[index(link)]])
-                        if nearest <= here:
-                            break
-                distance[n] = max(nearest, here) + 1 if max(nearest, here) < zero + len(nodes) else FAR
-                link = search.link_start[n]
-                work += 1 + last - link
+                # A path to a deficit passes every distance, so there is none beyond one that no node has.
+                at_distance[here - zero] -= 1
+                nearest = max(_nearest_unit(links, label, n, here), here) if at_distance[here - zero] else FAR
+                here = distance[n] = nearest + 1 if nearest < zero + len(nodes) else FAR
+                at_distance[min(here - zero, ring)] += 1
+                b, work = first[n] - 1, work + 1 + live_links(links, n)
                 continue
-            while link < last:
-                unit, source = search.link_unit[index(link)], signed(search.link_entry[index(link)])
-                if label[unit] < here and moves[index(source)] & FALLS:
-                    break
-                link += 1
-            if link == last:
+            own = bundles[index(b)]
+            seat = index(64 * own[WORD] + lowest_bit(left))
+            source, stores = seats[seat, SHIFT] + own[OFFSET], own[MARK] != own[WORD]
+            if label[index(stored + source) if stores else seat] >= here:
+                left &= left - 1
                 continue
 
             target, passable, nearest = -1, np.inf, zero + len(nodes)
-            if unit < carriers:
-                start, stop = net.pointer[unit], net.pointer[unit + 1]
-                if label[unit] >= zero:
-                    for other in range(search.carrier_cursor[unit], stop):
-                        if distance[node[index(other)]] <= label[unit] and moves[index(other)] & RISES:
-                            target = search.carrier_cursor[unit] = other
+            if not stores:
+                start, stop = seats[seat, START], seats[seat, STOP]
+                if label[seat] >= zero:
+                    for other in range(seats[seat, NEXT], stop):
+                        if (distance[node[index(other)]] <= label[seat]) & (moves[index(other)] & RISES != 0):
+                            target = seats[seat, NEXT] = other
                             break
                 if target < 0:
-                    label[unit] = min(nearest, _nearest_room(distance, node, moves, start, stop))
-                    search.carrier_cursor[unit] = start
+                    for other in range(start, stop):
+                        full = signed(moves[index(other)] & RISES == 0)
+                        nearest = min(nearest, distance[node[index(other)]] | full * FAR)
+                    label[seat], seats[seat, NEXT] = nearest, start
             else:
                 start = stop = source
                 while target < 0 and above[index(stop)] > 0.0:
@@ -187,18 +253,19 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                     target, nearest = start if there < here else -1, min(nearest, there)
                 if target < 0:
                     nearest = min(nearest, here) if moves[index(source)] & RISES else nearest
-                    for other in range(carriers + start, carriers + stop + 1):
+                    for other in range(stored + start, stored + stop + 1):
                         label[index(other)] = max(label[index(other)], nearest)
             if target < 0:
                 work += stop - start
                 continue
 
-            to = node[index(target)]
-            spare, room, before = flow[source] - low[source], high[target] - flow[target], surplus[to]
+            to, out, into = node[index(target)], index(source), index(target)
+            spare, room, before = flow[out] - low[out], high[into] - flow[into], surplus[to]
             moved = min(surplus[n], spare, room, passable, -before if before < 0.0 else np.inf)
-            set_flow(net, search, source, low[source] if moved == spare else flow[source] - moved)
-            set_flow(net, search, target, high[target] if moved == room else flow[target] + moved)
-            if unit >= carriers:
+            set_flow(net, links, source, low[out] if moved == spare else flow[out] - moved)
+            set_flow(net, links, target, high[into] if moved == room else flow[into] + moved)
+            left &= own[CAN_FALL]
+            if stores:
                 gained = moved if target < source else -moved
                 for other in range(min(source, target), max(source, target)):
                     above[index(other)] += gained
@@ -207,6 +274,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
             surplus[to] = before + moved
             if before < 0.0 <= surplus[to]:
                 distance[to] = zero + 1
+                at_distance[1] += 1
             if before <= dust < surplus[to] and distance[to] <= zero + 1:
                 # Load at the edge of the deficits goes first, or a long chain would gain one node per round.
                 head = head - 1 if head else ring - 1
@@ -216,19 +284,7 @@ def push(net: Network, search: Search, nodes: Ints, dust: float) -> bool:
                 queue[tail] = to
                 tail = tail + 1 if tail + 1 < ring else 0
             work += 1
-        cursor[n] = link
-        if work > budget and (owed <= 0 or head == tail) and _any_above(surplus, nodes, dust):
-            work = head = tail = 0
-            reached = _measure(net, search, nodes)
-            # Farthest first, so that surpluses merge on their way down a long chain.
-            for k in range(reached - 1, -1, -1):
-                if surplus[search.found[k]] > dust:
-                    queue[tail] = search.found[k]
-                    tail += 1
-            zero, owed = search.zero[0], tail
-            if not tail:
-                return 0 < reached < len(nodes) and _any_above(surplus, nodes, dust)
-    return _any_above(surplus, nodes, dust) and 0 < _measure(net, search, nodes) < len(nodes)
+        cursor[n] = max(b, first[n])
 
 
 @lean_kernel

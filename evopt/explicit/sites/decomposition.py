@@ -12,16 +12,30 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import gather
-from evopt.explicit.sites.cuts import FAR, Search, new_zero, push, set_flow
-from evopt.explicit.sites.network import Network
+from evopt.explicit.sites.cuts import FAR, Search, new_zero, push
+from evopt.explicit.sites.links import (
+    CAN_FALL,
+    CAN_RISE,
+    LIVE,
+    MARK,
+    OFFSET,
+    SHIFT,
+    WORD,
+    Links,
+    live_links,
+    new_links,
+    set_flow,
+)
+from evopt.explicit.sites.network import Network, Vehicles
 from evopt.explicit.sites.sharing_out import PIECE_FIELDS, share_out
-from evopt.explicit.sites.sweeps import SHORT, sweep_batteries
+from evopt.explicit.sites.sweeps import sweep_batteries
 from evopt.explicit.sites.tiers import Level, SegmentCosts, Tiers, nearest_level, new_tiers
 from evopt.explicit.sites.unions import join, number_parts
-from evopt.jit import index, inlined, kernel, lean_kernel, signed, zero
+from evopt.jit import index, inlined, kernel, lean_kernel, zero
+from evopt.jit.bits import lowest_bit
 
 DUST = 4e-15  # relative to the loads: some roundings
-STALE = -1.0  # in place of the room to move down
+STALE = -1.0  # in place of a node's room to move
 _FEW_LINKS = 4  # whose room is found as quickly as it is remembered
 
 # The rows of `Work.whole`. Between calls the first five are free, and so are all of `Work.real`.
@@ -37,8 +51,8 @@ class Work(NamedTuple):
         levels: By node, a row of prices and a row of heights.
         room: How far each node can move down and up by its links. It is `STALE` once those have changed.
         bounds: By set on the stack, the two levels that it must lie between.
-        holder: By carrier and side of a cut.
-        checked: By carrier, the last round of repair that checked it.
+        holder: By seat and side of a cut.
+        by_word: By word and side, a node and the seats that are known to be linked to it.
         wish: By entry, if any carrier stores.
         pieces, owner: By tier.
     """
@@ -49,8 +63,8 @@ class Work(NamedTuple):
     room: Floats
     bounds: Floats
     holder: Ints
-    checked: Ints
-    by_carrier: Ints
+    by_word: Ints
+    by_seat: Ints
     wish: Floats
     pieces: Floats
     owner: Ints
@@ -60,6 +74,7 @@ class Flow(NamedTuple):
     """All that a kernel needs to solve a network again. `node_of` is by group and segment."""
 
     net: Network
+    links: Links
     search: Search
     work: Work
     tiers: Tiers
@@ -67,49 +82,24 @@ class Flow(NamedTuple):
 
 
 @kernel
-def new_flow(net: Network, costs: SegmentCosts, node_of: Ints, caps: int, ranks: Floats, needs: Floats) -> Flow:
-    """It serves until a bound of the network opens or closes. The last three arguments are for `new_tiers`."""
-    nodes, carriers, segments = len(net.load), len(net.stores), node_of.shape[1]
-    tiers = new_tiers(costs, caps, nodes - segments - len(needs), ranks, needs)
-    real, whole, rows = np.empty((5, nodes)), huge(np.empty((16, nodes + 1), np.int64)), len(tiers.table)
-    links, storing = huge(np.empty((2, len(net.node)), np.uint32)), np.empty(len(net.above), np.uint32)
-    zeros = np.zeros(5 * carriers + len(net.above) + 1, np.int64)
-    levels, room = np.zeros((2, nodes)), np.zeros((2, nodes))
-    label, cursor, origin = zeros[4 * carriers : -1], zeros[3 * carriers : 4 * carriers], zeros[-1:]
-    by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14], whole[15]
-    search = Search(*by_node, links[0], links[1], label, cursor, origin, storing, np.empty(len(net.node), np.uint8))
-    _link(net, search, room[0], room[1])
+def new_flow(net: Network, vehicles: Vehicles, costs: SegmentCosts, node_of: Ints, caps: int, ranks: Floats) -> Flow:
+    """It serves until a bound of the network opens or closes. The last two arguments are for `new_tiers`."""
+    nodes, needs = len(net.load), vehicles.need
+    tiers = new_tiers(costs, caps, nodes - node_of.shape[1] - len(needs), ranks, needs)
+    levels, room, rows = np.zeros((2, nodes)), np.zeros((2, nodes)), len(tiers.table)
+    links = new_links(net, vehicles.arrival, room[0], room[1])
+    real, whole, seats = np.empty((5, nodes)), huge(np.empty((15, nodes + 2), np.int64)), len(links.seats)
+    units = seats + len(net.above)
+    zeros, spare = np.zeros(2 * seats + units + 1, np.int64), np.empty(2 * seats + units + len(links.bundles), np.int64)
+    by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14]
+    search = Search(*by_node, zeros[2 * seats : -1], spare[seats : seats + units], spare[seats + units :], zeros[-1:])
     for n in range(nodes):
         whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
-    by_carrier = zeros[: 2 * carriers], zeros[2 * carriers : 3 * carriers], np.empty(carriers, np.int64)
+        search.distance[n] = FAR
+    by_seat = zeros[: 2 * seats], np.zeros((seats // 32, 2), np.int64), spare[:seats]
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
-    work = Work(real, whole, levels, room, np.empty((nodes, 4)), *by_carrier, np.empty(len(net.above)), *by_tier)
-    return Flow(net, search, work, tiers, node_of)
-
-
-@lean_kernel
-def _link(net: Network, search: Search, down: Floats, up: Floats) -> None:
-    """List each node's links, and add up how far they let it move `down` and `up`."""
-    nodes, carriers, start, stop = len(net.load), len(net.stores), search.link_start, search.link_stop
-    for n in range(nodes + 1):
-        start[n], search.distance[n] = 0, FAR
-    for entry in range(len(net.node)):
-        start[index(net.node[entry] + 1)] += net.low[entry] < net.high[entry]
-    for n in range(nodes):
-        start[n + 1] += start[n]
-        stop[n] = start[n]
-    for c in range(carriers):
-        stores = net.stores[c]
-        for entry in range(net.pointer[c], net.pointer[c + 1] if stores else 0):
-            search.storing[index(entry)] = c
-        for entry in range(net.pointer[c], net.pointer[c + 1]):
-            e = index(entry)
-            n, low, flow, high = net.node[e], net.low[e], net.flow[e], net.high[e]
-            set_flow(net, search, entry, flow)
-            if low < high:
-                link, down[n], up[n] = stop[n], down[n] + (flow - low), up[n] + (high - flow)
-                search.link_entry[index(link)], stop[n] = entry, link + 1
-                search.link_unit[index(link)] = carriers + entry if stores else c
+    work = Work(real, whole, levels, room, np.empty((nodes, 4)), *by_seat, np.empty(len(net.above)), *by_tier)
+    return Flow(net, links, search, work, tiers, node_of)
 
 
 @lean_kernel
@@ -121,7 +111,7 @@ def dust_at(load: Floats, costs: SegmentCosts, n: int) -> float:
 @inlined
 def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
     """Solve the first `loose` nodes of `ORDER` together, or else each of the `top` sets that are on the stack."""
-    net, search, work, tiers, _ = flow
+    net, links, search, work, tiers, _ = flow
     load, surplus, levels, bounds, whole = net.load, search.surplus, work.levels, work.bounds, work.whole
     down, up, before = work.room[0], work.room[1], work.real[0]
     order, starts, stops, ends = whole[ORDER], whole[STARTS], whole[STOPS], whole[ENDS]
@@ -130,7 +120,9 @@ def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
     while split or top:
         if split:
             nodes = order[start:stop]
-            _separate(net, search, nodes, cut, work.holder, whole[PART], down)
+            if cut:
+                _drop_crossing_links(links, search, nodes, down, up)
+            _join_linked(links, search, nodes, work.holder, work.by_word, whole[PART])
             parts = number_parts(whole[PART], nodes, whole[NUMBER])
             if parts > 1:
                 gather(order, start, stop, whole[NUMBER], parts, ends, search.queue)
@@ -156,18 +148,18 @@ def decompose(flow: Flow, costs: SegmentCosts, loose: int, top: int) -> None:
         start, stop = starts[top], stops[top]
         low, high = (bounds[top, 0], bounds[top, 1]), (bounds[top, 2], bounds[top, 3])
         nodes, dust = order[start:stop], 0.0
-        alone = _find_room(net, search, nodes, down, up)
+        alone = _find_room(net, links, nodes, down, up)
         level = share_out(tiers, nodes, load, down, up, work.pieces, work.owner, surplus)
         level = _between(low, level, high)
         for n in nodes:
             before[index(n)] = surplus[index(n)]
             dust = max(dust, dust_at(load, costs, n), DUST * abs(surplus[index(n)]))
         if alone:
-            _move_alone(net, search, nodes, down, up)
+            _move_alone(net, links, surplus, nodes, down, up)
         else:
-            if len(net.above) and len(nodes) > SHORT:
-                sweep_batteries(net, search, nodes, work.by_carrier, work.wish)
-            cut = split = push(net, search, nodes, dust)
+            if len(net.above):
+                sweep_batteries(net, links, search, nodes, work.by_seat, work.wish)
+            cut = split = push(net, links, search, nodes, dust)
         for node in nodes:
             n = index(node)
             moved, free = surplus[n] - before[n], min(down[n] - before[n], up[n] + before[n]) > dust
@@ -182,58 +174,86 @@ def _between(low: Level, level: Level, high: Level) -> Level:
     return low if level < low else high if level > high else level
 
 
-@inlined
-def _find_room(net: Network, search: Search, nodes: Ints, down: Floats, up: Floats) -> bool:
+@lean_kernel
+def _find_room(net: Network, links: Links, nodes: Ints, down: Floats, up: Floats) -> bool:
     """How far each node can move `down` and `up`. Returns whether one carrier with no battery links them all."""
-    unit, alone = -1, True
+    only, alone = -1, True
     for node in nodes:
-        n, fall, rise = index(node), 0.0, 0.0
-        start, stop = search.link_start[n], search.link_stop[n]
-        if down[n] == STALE or stop - start <= _FEW_LINKS:
-            for link in range(start, stop):
-                entry = search.link_entry[index(link)]
-                fall, rise = fall + (net.flow[entry] - net.low[entry]), rise + (net.high[entry] - net.flow[entry])
-            down[n], up[n] = fall, rise
-        alone = alone and stop == start + 1
-        if alone:
-            own = signed(search.link_unit[index(start)])
-            alone, unit = unit < 0 or own == unit, own
+        n, fall, rise, count = index(node), 0.0, 0.0, live_links(links, node)
+        new_down, new_up = down[n] == STALE or count <= _FEW_LINKS, up[n] == STALE or count <= _FEW_LINKS
+        alone &= count == 1
+        for b in range(links.first[n], links.first[index(node + 1)]):
+            own = links.bundles[index(b)]
+            seats, falling, rising = (
+                64 * own[WORD],
+                own[LIVE] & own[CAN_FALL] * new_down,
+                own[LIVE] & own[CAN_RISE] * new_up,
+            )
+            while falling:
+                e = index(links.seats[index(seats + lowest_bit(falling)), SHIFT] + own[OFFSET])
+                fall, falling = fall + (net.flow[e] - net.low[e]), falling & falling - 1
+            while rising:
+                e = index(links.seats[index(seats + lowest_bit(rising)), SHIFT] + own[OFFSET])
+                rise, rising = rise + (net.high[e] - net.flow[e]), rising & rising - 1
+            if alone and own[LIVE]:
+                seat = seats + lowest_bit(own[LIVE])
+                alone, only = own[MARK] == own[WORD] and only in (-1, seat), seat
+        down[n], up[n] = fall if new_down else down[n], rise if new_up else up[n]
     return alone
 
 
-@inlined
-def _move_alone(net: Network, search: Search, nodes: Ints, down: Floats, up: Floats) -> None:
+@lean_kernel
+def _move_alone(net: Network, links: Links, surplus: Floats, nodes: Ints, down: Floats, up: Floats) -> None:
     """Shares that one carrier has to realise are within its bounds already, so no cut can stop it."""
     for node in nodes:
-        n = index(node)
-        entry, moved = search.link_entry[index(search.link_start[n])], search.surplus[n]
-        flow = net.low[entry] if moved >= down[n] else net.high[entry] if -moved >= up[n] else net.flow[entry] - moved
-        set_flow(net, search, signed(entry), flow)
-        search.surplus[n] = 0.0
+        n, b = index(node), index(links.first[index(node)])
+        while not links.bundles[b, LIVE]:
+            b += index(1)
+        own, moved = links.bundles[b], surplus[n]
+        entry = links.seats[index(64 * own[WORD] + lowest_bit(own[LIVE])), SHIFT] + own[OFFSET]
+        e, surplus[n] = index(entry), 0.0
+        set_flow(
+            net,
+            links,
+            entry,
+            net.low[e] if moved >= down[n] else net.high[e] if -moved >= up[n] else net.flow[e] - moved,
+        )
 
 
 @lean_kernel
-def _separate(net: Network, search: Search, nodes: Ints, cut: bool, holder: Ints, part: Ints, down: Floats) -> None:
-    """Join in `part` the nodes that carriers still link. Links that cross the `cut`, if any, move behind the others."""
-    entries, units, carriers, side_zero = search.link_entry, search.link_unit, len(net.stores), search.zero[0]
-    stamp = new_zero(search)  # `holder` is a node of each carrier on each side, counted from here
-    for n in nodes:
-        part[n] = n
-    for n in nodes:
-        cheaper, start, stop, own = search.distance[n] < FAR, search.link_start[n], search.link_stop[n], n
-        if cut:
-            kept = start
-            for link in range(start, stop):
-                unit = units[index(link)]
-                entries[index(link)], entries[index(kept)] = entries[index(kept)], entries[index(link)]
-                units[index(link)], units[index(kept)] = units[index(kept)], unit
-                kept += (search.label[unit] >= side_zero) == cheaper
-            if kept < stop:
-                stop, search.link_stop[n], down[n] = kept, kept, STALE
-        for link in range(start, stop):
-            unit = units[index(link)]
-            side = index(2 * (unit if unit < carriers else search.storing[entries[index(link)]]) + cheaper)
-            if holder[side] != stamp + own:
-                if holder[side] >= stamp and part[index(holder[side] - stamp)] != own:
+def _drop_crossing_links(links: Links, search: Search, nodes: Ints, down: Floats, up: Floats) -> None:
+    for node in nodes:
+        n = index(node)
+        for b in range(links.first[n], links.first[index(node + 1)]):
+            own = links.bundles[index(b)]
+            cheaper = search.marked[index(own[MARK])]
+            crossing = own[LIVE] & (~cheaper if search.distance[n] < FAR else cheaper)
+            own[LIVE] ^= crossing
+            down[n], up[n] = (
+                STALE if crossing & own[CAN_FALL] else down[n],
+                STALE if crossing & own[CAN_RISE] else up[n],
+            )
+
+
+@lean_kernel
+def _join_linked(links: Links, search: Search, nodes: Ints, holder: Ints, by_word: Ints, part: Ints) -> None:
+    """Join in `part` the nodes that a carrier links on one side of the last cut."""
+    stamp = new_zero(search)  # the nodes in `holder` and `by_word` are counted from here
+    for node in nodes:
+        n, own, part[index(node)] = index(node), node, node
+        cheaper = search.distance[n] < FAR
+        for b in range(links.first[n], links.first[index(node + 1)]):
+            word, live = links.bundles[index(b), WORD], links.bundles[index(b), LIVE]
+            if not live:
+                continue
+            last = by_word[index(2 * word + cheaper)]
+            known = last[1] if last[0] >= stamp and last[1] & live else 0
+            if known and part[index(last[0] - stamp)] != own:
+                own = join(part, own, last[0] - stamp)
+            others = live & ~known
+            while others:
+                side, others = index(2 * (64 * word + lowest_bit(others)) + cheaper), others & others - 1
+                if holder[side] >= stamp:
                     own = join(part, own, holder[side] - stamp)
                 holder[side] = stamp + own
+            last[0], last[1] = stamp + own, known | live

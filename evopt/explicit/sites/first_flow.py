@@ -1,26 +1,14 @@
 """A first flow, which gives each vehicle its energy. Any would do: a good one only saves time."""
 
-import math
-
 import numpy as np
 
 from evopt.arrays import Floats
+from evopt.explicit.filling import total
 from evopt.explicit.sites.network import Network, Vehicles, complete, total_size
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import index, lean_kernel, vector_kernel
-
-_BATCH_SEGMENTS = 1_000  # whose entries stay in the processor's cache
-
-
-@vector_kernel
-def _mean(level: Floats, first: int, count: int, under: float) -> tuple[float, float]:
-    """Of the levels that are at most `under`, and how many they are."""
-    total, found = 0.0, 0.0
-    for k in range(count):
-        here = level[index(first + k)]
-        total += here if here <= under else 0.0
-        found += 1.0 if here <= under else 0.0
-    return total / max(found, 1.0), found
+from evopt.explicit.warm_start import turns
+from evopt.jit import index, kernel, lean_kernel
+from evopt.jit.lanes import WIDTH, greater, lesser, read, sum_of, where, write
 
 
 @lean_kernel
@@ -37,48 +25,71 @@ def _first_levels(costs: SegmentCosts, need: Floats, heed_tariff: bool, level: F
 
 
 @lean_kernel
+def _take(
+    net: Network, c: int, first: int, length: Floats, level: Floats, room: Floats, left: float, bar: float, most: float
+) -> float:
+    """Give a vehicle up to `most` kW in one segment after another of a level up to `bar`. Returns what it still lacks.
+
+    Unless `most` is infinite, it keeps within the `room` that the site's limit leaves.
+    """
+    flow, entry, count = net.flow, net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1
+    for k in range(0, count, WIDTH):
+        rest, s, e = count - k, first + k, entry + k
+        slots, here, had, free = (
+            read(length, s, rest, 1.0),
+            read(level, s, rest, 0.0),
+            read(flow, e, rest, 0.0),
+            read(room, s, rest, 0.0),
+        )
+        power = lesser(read(net.high, e, rest, 0.0), most * slots)
+        power = lesser(power, had + free) if most < np.inf else power
+        power = where(here <= bar, greater(power, had), had)
+        more = sum_of(power - had)
+        if more >= left:  # the last of its need goes slot by slot, which leaves fewer of them partly used
+            for j in range(min(rest, WIDTH)):
+                at, own = index(s + j), index(e + j)
+                kw = min(
+                    flow[own] + left, net.high[own], most * length[at], flow[own] + room[at] if most < np.inf else most
+                )
+                if level[at] <= bar and kw > flow[own]:
+                    level[at], room[at] = level[at] + (kw - flow[own]) / length[at], room[at] - (kw - flow[own])
+                    left, flow[own] = 0.0 if kw == flow[own] + left else left - (kw - flow[own]), kw
+            if left <= 0.0:
+                break
+        else:
+            write(flow, e, rest, power)
+            write(level, s, rest, here + (power - had) / slots)
+            write(room, s, rest, free - (power - had))
+            left -= more
+    return left
+
+
+@kernel
 def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_tariff: bool) -> None:
-    """Each vehicle in turn takes what it still lacks at full power in its segments of low level, and so raises them."""
-    count, flow, high, length, level = len(vehicles.need), net.flow, net.high, costs.size, net.load
+    """Each vehicle in turn takes what it lacks at full power in its segments below the mean, and so raises them."""
+    count, flow, length, level, room = len(vehicles.need), net.flow, costs.size, net.load, np.empty(len(costs.size))
     _first_levels(costs, vehicles.need, heed_tariff, level)
-    for c in range(count):
+    recalled = total_size(flow) > 0.0
+    for c in range(count if recalled else 0):
         first, entry = int(vehicles.arrival[c]), net.pointer[c]
         for k in range(net.pointer[c + 1] - entry - 1):
             level[index(first + k)] += flow[index(entry + k)] / length[index(first + k)]
-    # The golden ratio scatters the turns over the day. On a long calendar, it does so in one batch after another.
-    batch = count // (1 + len(length) // _BATCH_SEGMENTS) + 1
-    stride = int(0.618 * batch) + 1
-    while math.gcd(stride, batch) > 1:
-        stride += 1
-    for turn in range(count + batch):
-        c = turn - turn % batch + turn * stride % batch
-        if c >= count:
-            continue
+    for s in range(len(length)):
+        room[s] = (costs.most[s] - costs.base[s]) * length[s]
+    firsts = np.empty(count, np.int64)
+    for c in range(count):
+        firsts[c] = int(vehicles.arrival[c])
+    for c in turns(firsts, net.pointer)[1] if count else firsts:
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
         if left < 0.0:  # a battery filled beyond its need under an earlier plan
             for k in range(size):
                 flow[entry + k] = max(left, net.low[entry + k])
                 left -= flow[entry + k]
             continue
-        left -= total_size(flow[entry : entry + size])
+        left -= total_size(flow[entry : entry + size]) if recalled else 0.0
         if left <= 1e-15 * vehicles.need[c]:
             continue
-        first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)
-        wide = narrow = np.inf
-        mean, found = _mean(level, first, size, narrow)
-        for _ in range(3):
-            lower, fewer = _mean(level, first, size, mean)
-            wide, narrow = narrow, mean
-            if fewer * most < left or fewer == found:
-                break
-            mean, found = lower, fewer
-        for bar, cap in ((narrow, most), (wide, most), (np.inf, np.inf)):
-            for k in range(size):
-                if left <= 0.0:
-                    break
-                slot, e = index(first + k), index(entry + k)
-                if level[slot] <= bar:
-                    power = min(flow[e] + left, high[e], max(cap * length[slot], flow[e]))
-                    level[slot] += (power - flow[e]) / length[slot]
-                    left, flow[e] = 0.0 if power == flow[e] + left else left - (power - flow[e]), power
+        first, most = firsts[c], min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)
+        for bar, kw in ((total(level, first, size) / size, most), (np.inf, most), (np.inf, np.inf)):
+            left = _take(net, c, first, length, level, room, left, bar, kw) if left > 0.0 else left
     complete(net, vehicles, costs)

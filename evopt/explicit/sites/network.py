@@ -18,7 +18,8 @@ from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.huge_pages import huge
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import index, kernel, lean_kernel, vector_kernel
+from evopt.jit import index, kernel, lean_kernel
+from evopt.jit.lanes import WIDTH, greater, lanes, read, sum_of
 
 Indices = NDArray[np.uint32]
 
@@ -67,7 +68,7 @@ def group_nodes(
     its own, unless they are to be `priced` or they might leave it short.
     """
     groups, segments = in_kw.shape
-    node_of, reach = np.zeros((groups + 1, segments), np.int64), np.zeros((groups + 1, segments, 3))
+    node_of, reach = np.zeros((groups + 1, segments), np.int64), np.zeros((3, groups + 1, segments))
     for c in range(len(group) if groups else 0):
         arrival, departure, most = vehicles.arrival[c], vehicles.departure[c], 0.0
         for s in range(int(arrival), int(np.ceil(departure)) if group[c] and not priced else 0):
@@ -75,18 +76,21 @@ def group_nodes(
             while g:
                 kw, g = min(kw, in_kw[g - 1, s]), parent[g - 1]
             most += kw * length[s]
+            if vehicles.need[c] < (1 - 1e-9) * most:
+                break
         count = 1.0 if 0.0 <= vehicles.need[c] < (1 - 1e-9) * most else 2.0
-        for s in range(int(arrival), int(np.ceil(departure)) if group[c] else 0):
-            own = reach[group[c], index(s)]
-            own[0], own[1], own[2] = own[0] + vehicles.discharge_kw[c], own[1] + vehicles.max_kw[c], own[2] + count
+        for field, added in enumerate((vehicles.discharge_kw[c], vehicles.max_kw[c], count)):
+            own = reach[field, group[c], int(arrival) : int(np.ceil(departure)) if group[c] and added else 0]
+            for s in range(len(own)):
+                own[s] += added
     for g in range(groups - 1, -1, -1):
         for s in range(segments if parent[g] else 0):
             for field in range(3):
-                reach[parent[g], s, field] += reach[g + 1, s, field]
+                reach[field, parent[g], s] += reach[field, g + 1, s]
     nodes = 0
     for g in range(groups + 1):
         for s in range(segments):
-            out, drawn, count = reach[g, s, 0], reach[g, s, 1], reach[g, s, 2]
+            out, drawn, count = reach[0, g, s], reach[1, g, s], reach[2, g, s]
             if not g or (count != 1.0 and (np.inf > out_kw[g - 1, s] <= out or np.inf > in_kw[g - 1, s] <= drawn)):
                 node_of[g, s] = nodes
                 nodes += 1
@@ -157,12 +161,13 @@ def new_network(
     return pointer, stores, node, low, high, flow, np.zeros(stored), np.zeros(stored), load
 
 
-@vector_kernel
+@lean_kernel
 def total_size(flow: Floats) -> float:
-    total = 0.0
-    for entry in range(len(flow)):
-        total += abs(flow[entry])
-    return total
+    total = lanes(0.0)
+    for k in range(0, len(flow), WIDTH):
+        own = read(flow, k, len(flow) - k, 0.0)
+        total += greater(own, 0.0 - own)
+    return sum_of(total)
 
 
 @lean_kernel

@@ -14,7 +14,7 @@ from evopt.explicit.sites.peak_pools import MOST, Sharing, Unknowns, form_pools,
 from evopt.explicit.sites.residual import Order
 from evopt.explicit.sites.simplex import Polytope, least_gap, minimise
 from evopt.explicit.sites.unions import join, root
-from evopt.jit import kernel, zero
+from evopt.jit import inlined, kernel, zero
 
 _ROUNDING = 1e-13
 _VERTICES = 50  # keeping one for each unknown would take the square of their number in memory
@@ -74,7 +74,7 @@ def _between(items: Ints, start: int, stop: int) -> Ints:
     return kept[:count]
 
 
-@kernel
+@inlined
 def _ranges(
     order: Order,
     sharing: Sharing,

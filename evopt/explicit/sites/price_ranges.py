@@ -11,7 +11,7 @@ from evopt.explicit.sites.peak_pools import Sharing
 from evopt.explicit.sites.peak_prices import share_charges
 from evopt.explicit.sites.residual import Order, price_bounds, price_order
 from evopt.explicit.sites.site import SiteArrays
-from evopt.jit import kernel
+from evopt.jit import inlined, kernel
 
 OPTIMAL = 1e-10  # of a charge, or of the largest price at a peak
 
@@ -47,7 +47,7 @@ def price_ranges(
     return order.part, own, (low, high), (ends[0], ends[1]), in_order, proof
 
 
-@kernel
+@inlined
 def _narrow(
     site: SiteArrays, order: Order, own: Floats, reached: Ints, low: Floats, high: Floats, noise: float, by_slot: bool
 ) -> tuple[Any, ...]:

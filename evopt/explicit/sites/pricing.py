@@ -1,7 +1,5 @@
 """Prices, limit prices and duals of a solved site."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from evopt.arrays import Floats, Ints
@@ -12,7 +10,7 @@ from evopt.explicit.sites.residual import Order, price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.limits import reverse_name
-from evopt.problem.peaks import Peaks, dual_names
+from evopt.problem.peaks import dual_names
 from evopt.problem.resolved import EXPORT, IMPORT
 
 
@@ -83,9 +81,9 @@ class SitePrices:
                     prices[name][limited] = np.maximum(prices[name][limited], steps)
         return {name: site.by_slot(self._hours * np.maximum(price[site.shown], 0.0)) for name, price in prices.items()}
 
-    def duals(self, idle: Floats, charges: Sequence[Peaks]) -> dict[str, Floats]:
+    def duals(self, idle: Floats) -> dict[str, Floats]:
         """One optimal choice, under the names and signs of the solver route."""
-        site, hours, price = self._site, self._hours, self._one_solution()
+        site, hours, price, charges = self._site, self._hours, self._one_solution(), self._site.peak_periods
         duals, rest = {name: np.zeros(site.count) for name in site.limits}, price[self._own_part]
         if self._found is not None:
             shares = self._shares(rest, self._found)

@@ -9,7 +9,7 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather
-from evopt.explicit.sites.cuts import FALLS, RISES, Bytes, new_zero
+from evopt.explicit.sites.cuts import new_zero
 from evopt.explicit.sites.decomposition import (
     DUST,
     ENDS,
@@ -27,10 +27,13 @@ from evopt.explicit.sites.decomposition import (
     decompose,
     dust_at,
 )
+from evopt.explicit.sites.links import CAN_FALL, CAN_RISE, CARRIER, FALLS, LIVE, RISES, WORD, Bytes, Links, live_links
 from evopt.explicit.sites.network import Indices, Network, total_size
 from evopt.explicit.sites.tiers import SegmentCosts, nearest_level
-from evopt.jit import index, inlined, lean_kernel, signed, vector_kernel, zero
+from evopt.jit import index, inlined, lean_kernel, signed, zero
+from evopt.jit.bits import lowest_bit
 
+_UNLESS = np.array([np.inf, 0.0, 0.0])  # a table, as a branch would be guessed wrong half the time
 _PATIENCE = 2  # times the nodes: once so many have been solved together, all are
 _NARROW_ROUNDS = 5  # after these, each round also takes in twice as many neighbours as the last
 _PIECE_LINKS, _PIECE_STAYS = 50_000, 16  # a piece has links enough to fill a fast cache, and spans many stays
@@ -53,8 +56,7 @@ def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None
             for n in nodes:
                 if everything or whole[MARKED, whole[SET, n]] == round_:
                     whole[ORDER, loose], whole[SEEN, n], loose = n, round_, loose + 1
-                    if search.link_stop[n] < search.link_start[n + 1]:
-                        search.link_stop[n], flow.work.room[0, n] = search.link_start[n + 1], STALE
+                    _restore_links(flow.links, n, flow.work.room)
             listed, spent = loose, spent + loose
         decompose(flow, costs, loose, top)
         together, round_, rounds = round_ if loose else -1, new_zero(search), rounds + 1
@@ -65,21 +67,31 @@ def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None
             _mark_neighbours(whole, nodes, round_, 2 << (rounds - _NARROW_ROUNDS))
 
 
+@lean_kernel
+def _restore_links(links: Links, n: int, room: Floats) -> None:
+    for b in range(links.first[n], links.first[n + 1]):
+        own = links.bundles[index(b)]
+        room[0, n] = STALE if own[CAN_FALL] & ~own[LIVE] else room[0, n]
+        room[1, n] = STALE if own[CAN_RISE] & ~own[LIVE] else room[1, n]
+        own[LIVE] = own[CAN_FALL] | own[CAN_RISE]
+
+
 @inlined
 def _start_in_pieces(flow: Flow, nodes: Ints) -> bool:
     """Guess that a long calendar falls apart into pieces, as if they were the sets of an earlier solve.
 
     Each is then solved within the processor's cache, and repair mends the seams. Returns whether it did.
     """
-    sets, link_start, net = flow.work.whole[SET], flow.search.link_start, flow.net
+    sets, net, count = flow.work.whole[SET], flow.net, 0
     if not len(nodes) or sets[nodes[0]] >= 0 or nodes[-1] >= flow.node_of.shape[1]:
         return False
     first, shortest = nodes[0], _PIECE_STAYS * len(net.node) // max(len(net.stores), 1)
-    if link_start[nodes[-1]] - link_start[first] < 3 * _PIECE_LINKS or len(nodes) < 3 * shortest:
+    if len(net.node) < 3 * _PIECE_LINKS or len(nodes) < 3 * shortest:
         return False
     for n in nodes:
-        first = n if link_start[n] - link_start[first] > _PIECE_LINKS and n - first > shortest else first
-        sets[n] = first
+        if count > _PIECE_LINKS and n - first > shortest:
+            first, count = n, 0
+        sets[n], count = first, count + live_links(flow.links, n)
     return True
 
 
@@ -124,39 +136,39 @@ def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool,
 @inlined
 def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: int, round_: int) -> bool:
     """Mark for the next round the sets that a carrier at these nodes has in the wrong order. Returns if any are."""
-    net, search, work, found, count = flow.net, flow.search, flow.work, False, 0
-    carriers, listed, checked = len(net.stores), work.by_carrier, work.checked
-    if 2 * len(nodes) > len(net.load):  # then looking for their carriers takes longer than checking all
-        for c in range(carriers):
-            listed[c], count = c, c + 1
-    else:
-        for n in nodes:
-            for link in range(search.link_start[n], search.link_start[n + 1]):
-                unit = search.link_unit[index(link)]
-                c = signed(unit if unit < carriers else search.storing[search.link_entry[index(link)]])
-                if checked[c] != round_:
-                    checked[c], listed[count], count = round_, c, count + 1
+    net, links, work, met, found, count = flow.net, flow.links, flow.work, flow.search.marked, False, 0
+    listed = work.by_seat
+    for n in nodes:
+        for b in range(links.first[n], links.first[n + 1]):
+            met[links.bundles[b, WORD]] = 0
+    for n in nodes:
+        for own in links.bundles[links.first[n] : links.first[n + 1]]:
+            new = (own[CAN_FALL] | own[CAN_RISE]) & ~met[own[WORD]]
+            met[own[WORD]] |= new
+            while new:
+                listed[count], new = links.seats[64 * own[WORD] + lowest_bit(new), CARRIER], new & new - 1
+                count += 1
     first_part = 1  # under soft caps all prices are mostly 0, and need no pass of their own
     for n in window:
         first_part = 0 if work.levels[0, n] else first_part
     for c in listed[:count]:
         for part in range(first_part, 2):  # of a level: the heights count only among equal prices
-            dearest, cheapest = _ends(work.levels[part], net.node, search.moves, net.pointer, c)
+            dearest, cheapest = _ends(work.levels[part], net.node, links.moves, net.pointer, c)
             if dearest != cheapest:
                 found |= dearest > cheapest and _mark_sets(net, work, c, call, together, round_)
                 break
     return found
 
 
-@vector_kernel
+@lean_kernel
 def _ends(level: Floats, node: Indices, moves: Bytes, pointer: Ints, c: int) -> tuple[float, float]:
     """The levels of the dearest entry that can fall and of the cheapest that can rise, whatever a battery allows."""
     dearest, cheapest = -np.inf, np.inf
     for entry in range(pointer[c], pointer[c + 1]):
         e = index(entry)
         here = level[node[e]]
-        dearest = max(dearest, here if moves[e] & FALLS else -np.inf)
-        cheapest = min(cheapest, here if moves[e] & RISES else np.inf)
+        dearest = max(dearest, here - _UNLESS[moves[e] & FALLS])
+        cheapest = min(cheapest, here + _UNLESS[moves[e] & RISES])
     return dearest, cheapest
 
 

@@ -53,16 +53,18 @@ def price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, Arcs, 
         for entry in range(start, min(start + 2, stop)):
             size = max(size, high[entry] - low[entry])
         dust = dusts[c] = max(_DUST * moved, min(noise, 1e-3 * max(moved, size)))
-        stores, joined = net.stores[c], -1
-        if stores:
-            join(part, nodes + c, nodes + carriers + stop - 1)
+        stores = net.stores[c]
+        own = nodes + (carriers + start if stores else c)
         for entry in range(start, stop - (c < vehicles)):
-            e, unit = index(entry), nodes + (carriers + entry if stores else c)
-            if (stores or part[node[e]] != joined) and min(flow[e] - low[e], high[e] - flow[e]) > dust:
-                join(part, unit, signed(node[e]))
-                joined = part[node[e]]
-            if stores and above[e] > dust and below[e] > dust:
-                join(part, unit, unit + 1)
+            e = index(entry)
+            if min(flow[e] - low[e], high[e] - flow[e]) > dust and part[node[e]] != own:
+                own = join(part, own, signed(node[e]))
+            if stores:
+                unit = nodes + carriers + entry + 1
+                own = own if min(above[e], below[e]) > dust else unit
+                part[index(unit)] = own
+        if stores:
+            join(part, nodes + c, own)
     parts = zero()
     for place in range(len(part)):  # a parent always comes before its children
         is_root = part[place] == place
@@ -72,19 +74,22 @@ def price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, Arcs, 
     ends = huge(np.empty((2, len(node) + len(above) + 1), np.uint32))
     tails, heads, count = ends[0], ends[1], zero()
     for c in range(carriers):
-        dust, stores, last_tail, last_head = dusts[c], net.stores[c], -1, -1
+        dust, stores, last = dusts[c], net.stores[c], -1
+        unit = nodes + (carriers + net.pointer[c] if stores else c)
+        own = part[unit]
         for entry in range(net.pointer[c], net.pointer[c + 1] - (c < vehicles)):
-            e, unit = index(entry), nodes + (carriers + entry if stores else c)
-            own, there = part[index(unit)], part[node[e]]
-            if own != there:
-                rises = high[e] - flow[e] > dust
-                tail, head = (own, there) if rises else (there, own)
-                if (rises | (flow[e] - low[e] > dust)) & ((tail != last_tail) | (head != last_head)):
-                    tails[index(count)], heads[index(count)], last_tail, last_head = tail, head, tail, head
+            e = index(entry)
+            there, rises = part[node[e]], high[e] - flow[e] > dust
+            # Each arc is written, and kept only if it is one and is new. A branch would often be guessed wrong.
+            kind = 2 * there + rises if (own != there) & (rises | (flow[e] - low[e] > dust)) else last
+            tails[index(count)], heads[index(count)] = own if rises else there, there if rises else own
+            count, last = count + (kind != last), kind
+            following = part[index(nodes + carriers + entry + 1)] if stores else own
+            if own != following:
+                if max(above[e], below[e]) > dust:
+                    tails[count], heads[count] = (own, following) if above[e] > dust else (following, own)
                     count += 1
-            if stores and own != part[unit + 1] and max(above[e], below[e]) > dust:
-                tails[count], heads[count] = (own, part[unit + 1]) if above[e] > dust else (part[unit + 1], own)
-                count += 1
+                own, last = following, -1
     return part, _arcs(tails, heads, count, parts), _arcs(heads, tails, count, parts)
 
 

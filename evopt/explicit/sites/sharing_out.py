@@ -7,7 +7,7 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.tiers import GIVE, OFFSET, PRICE, TOP, Level, Tiers
-from evopt.jit import index, lean_kernel, vector_kernel, zero
+from evopt.jit import index, lean_kernel, zero
 
 _LESS, _MORE, _PRICE, _LEVEL, _GIVE, _OFFSET, _HEIGHT = range(7)
 PIECE_FIELDS = 7
@@ -62,7 +62,7 @@ def share_out(
     return price, anchor + level
 
 
-@vector_kernel
+@lean_kernel
 def _marginal_price(pieces: Floats, count: int, low: float, high: float) -> float:
     """The price of the dearest tier that the total reaches."""
     while low < high:

@@ -22,7 +22,7 @@ from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.task import PROMISED, Task
 
 _NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place
-_BUY, _SELL, _EXPORT, _IMPORT, _FEEDERS = range(5)  # the order of a `Calendar`'s prices and limits
+BUY, SELL, EXPORTS, IMPORTS, FEEDERS = range(5)  # the order of a `Calendar`'s prices and limits
 _NO_CHARGES = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, 0), dtype=bool)
 _NO_SLOTS = np.empty(0, dtype=bool)
 
@@ -69,7 +69,7 @@ class SiteFlow:
         by_slot: bool,
     ) -> None:
         self.task, self.curve, self.limits, self.has_slot_prices = task, curve, limits, by_slot
-        self.noise, self.unplaced, self.short = 0.0, 0.0, False
+        self.peak_periods, self.noise, self.unplaced, self.short = charges, 0.0, 0.0, False
         fleet, base = task.fleet, task.base
         self.tree = tree = tree_of(task, limits, batteries.discharge_kw)
         self.real_group = tree.group_limited_by(EXPORT) if EXPORT in limits else 0
@@ -78,7 +78,7 @@ class SiteFlow:
         profiles = [buy, np.inf if sell is None else sell, export, limits[IMPORT].given if IMPORT in limits else np.inf]
         profiles += [branch.out_kw for branch in tree.branches] + [branch.in_kw for branch in tree.branches]
         own = fleet.arrival, fleet.departure, fleet.need, fleet.max_kw
-        net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = _build(
+        net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = build(
             _calendar(task, profiles, charges),
             a,
             task.slot_hours,
@@ -95,7 +95,7 @@ class SiteFlow:
         self.size, self.leader, self.class_of = by_class
         self.length, self.count = self.costs.size, len(self.first)
         self.group_nodes = len(self.net.load) - self.count - len(self.size)
-        if not a and _has_endless_discharge(self.net.pointer, self.net.low, self.vehicles.discharge_kw):
+        if not a and has_endless_discharge(self.net.pointer, self.net.low, self.vehicles.discharge_kw):
             raise NeedsSolver("a plain bill with a vehicle whose charging, discharging and battery are all unlimited")
 
     def adopt(self, power: Floats, noise: float) -> "SiteFlow":
@@ -145,7 +145,7 @@ def _calendar(task: Task, profiles: list[Floats | float], charges: Sequence[Peak
 
 
 @kernel
-def _build(
+def build(
     calendar: Calendar,
     a: float,
     slot_hours: float,
@@ -164,9 +164,9 @@ def _build(
             profiles[p, s] = calendar.varying[row, first[s]] if np.isnan(constant) else constant
         row += np.isnan(constant)
     for s in range(len(first)):
-        profiles[_SELL, s] = min(profiles[_SELL, s], profiles[_BUY, s])
-        costs[0, s], costs[1, s] = calendar.base[first[s]], -profiles[_EXPORT, s]
-        costs[2, s], costs[3, s] = profiles[_BUY, s] / (2 * a or 1.0), profiles[_SELL, s] / (2 * a or 1.0)
+        profiles[SELL, s] = min(profiles[SELL, s], profiles[BUY, s])
+        costs[0, s], costs[1, s] = calendar.base[first[s]], -profiles[EXPORTS, s]
+        costs[2, s], costs[3, s] = profiles[BUY, s] / (2 * a or 1.0), profiles[SELL, s] / (2 * a or 1.0)
 
     in_segments = times[0], times[1], own[2], own[3], own[4], own[5], own[6]
     fields, size, leader, class_of = merge_twins(in_segments, group, precedence, slot_hours)
@@ -177,15 +177,15 @@ def _build(
         if rank[row] == PROMISED and not disrupted:
             ranks[c] = tiers.BREAKING_A_PROMISE
         entries += int(size[c]) * (int(np.ceil(own[1][row])) - max(int(own[0][row]), calendar.now))
-    out_kw, in_kw = profiles[_FEEDERS : _FEEDERS + len(parent)], profiles[_FEEDERS + len(parent) :]
+    out_kw, in_kw = profiles[FEEDERS : FEEDERS + len(parent)], profiles[FEEDERS + len(parent) :]
     node_of = network.group_nodes(Vehicles(*vehicles), length, group_of, parent, out_kw, in_kw, by_slot)
     return (
         network.new_network(Vehicles(*vehicles), length, node_of, group_of, parent, out_kw, in_kw),
         vehicles,
-        (length, costs[0], costs[1], profiles[_IMPORT], costs[2], costs[3], a == 0),
+        (length, costs[0], costs[1], profiles[IMPORTS], costs[2], costs[3], a == 0),
         (charges.peak, charges.price, charges.settled),
         (node_of, ranks, costs[4], np.empty(len(charges.price))),
-        profiles[:_EXPORT],
+        profiles[:EXPORTS],
         (first, shown),
         (size, leader, class_of),
         entries,
@@ -193,7 +193,7 @@ def _build(
 
 
 @lean_kernel
-def _has_endless_discharge(pointer: Ints, low: Floats, discharge_kw: Floats) -> bool:
+def has_endless_discharge(pointer: Ints, low: Floats, discharge_kw: Floats) -> bool:
     endless = False
     for c, kw in enumerate(discharge_kw):
         for entry in range(pointer[c], pointer[c + 1] if kw == np.inf else 0):

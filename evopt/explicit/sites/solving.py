@@ -1,7 +1,7 @@
 """The optimum of a task with built-in terms or sell prices."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from evopt.explicit.sites.charges import optimum
 from evopt.explicit.sites.pricing import SitePrices
 from evopt.explicit.sites.residual import Order, least_met, price_order
 from evopt.explicit.sites.site import SiteFlow
+from evopt.jit import rehearse
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
@@ -22,6 +23,8 @@ from evopt.problem.task import EXPECTED, NEW, PROMISED, Outcome, Task
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _INHERITED = 1e-6  # of a need: what the rounding of a solver's earlier plan may leave undeliverable
+_FEW_VEHICLES = 10
+_REHEARSED: set[tuple[bool, bool]] = set()  # the kinds of plan whose kernels are known
 
 
 def obstacle(terms: Terms) -> str | None:
@@ -38,47 +41,80 @@ def plan(task: Task, curve: Curve, terms: Terms, whole: bool) -> Outcome:
 
     A `whole` problem is priced by slot only if someone asks. A re-plan's slot prices are always wanted.
     """
-    fleet, limits = task.fleet, limits_of(terms, task)
     if not task.stop:
         return Outcome.empty(NAME)
-    v2g = terms.v2g is not None
-    charges = [peaks_of(charge, task) for charge in terms.paid_charges]
-    batteries = batteries_of(fleet, v2g)
-    refuse_dearer_export(
-        curve,
-        task,
-        lambda: task.total_load(-batteries.discharge_kw[task.layout.session] * task.layout.presence),
-        limits,
-    )
-    new_site = partial(SiteFlow, task, curve, _with_export_conceded(task, limits, v2g), batteries, charges)
-    site = new_site(by_slot=not whole)
+    foresee_kernels(task, curve, terms, whole)
+    outcome, later = solve(task, curve, terms, whole)
+    return later.added_to(outcome)
+
+
+def foresee_kernels(task: Task, curve: Curve, terms: Terms, whole: bool) -> None:
+    """The first plan of each kind is rehearsed on one vehicle."""
+    if len(task.fleet) > _FEW_VEHICLES and (kind := (bool(terms.charges), whole)) not in _REHEARSED:
+        _REHEARSED.add(kind)
+        shortest = task.fleet.take((task.fleet.departure - task.fleet.arrival).argmin(0, keepdims=True))
+        rehearse(partial(solve, replace(task, fleet=shortest, allow_shortfall=True, hint=None), curve, terms, whole))
+
+
+def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome, "LaterPrices"]:
+    fleet, limits = task.fleet, limits_of(terms, task)
+    if curve.dearer is not None:
+        most_out = batteries_of(fleet, terms.v2g is not None).discharge_kw[task.layout.session] * task.layout.presence
+        refuse_dearer_export(curve, task, lambda: task.total_load(-most_out), limits)
+    site = _new_site(task, curve, terms, by_slot=not whole)
     prices, hint = optimum(site)
-    load, power, noise = site.by_slot(site.load, task.base.copy()), site.power(), site.noise
+    load, power = site.by_slot(site.load, task.base.copy()), site.power()
     if isinstance(curve, SmoothCurve):
         curve.slope(np.append(task.base, load))  # refuses a cost that is not convex between the two
     troubles = _troubles(site, limits, load)
     low, high = prices.ranges
     cost = task.slot_hours * curve.total(load)
-    if charges:
+    if site.peak_periods:
         cost += task.slot_hours * float(site.charges.price.dot(site.peaks))
-    priced = [] if whole else [prices]
-
-    def in_full() -> SiteFlow:
-        return new_site(by_slot=True).adopt(power, noise)
-
-    def by_slot() -> SitePrices:
-        if not priced:
-            priced.append(SitePrices(in_full()))
-        return priced[0]
-
-    served = _served(site, limits, in_full) if site.short else fleet.need
+    later = LaterPrices(task, curve, terms, power, load, site.noise, None if whole else prices)
+    served = _served(site, limits, later.site) if site.short else fleet.need
     outcome = Outcome(NAME, power, load, served, low, fleet.capped(high), load, cost, caveats=troubles, hint=hint)
-    outcome.defer(
-        slot_prices=lambda: by_slot().by_slot(curve.slope(load)),
-        limit_prices=lambda: by_slot().limit_prices(),
-        duals=lambda: by_slot().duals(curve.slope(load), charges),
-    )
-    return outcome
+    return outcome, later
+
+
+def _new_site(task: Task, curve: Curve, terms: Terms, *, by_slot: bool) -> SiteFlow:
+    v2g = terms.v2g is not None
+    limits = _with_export_conceded(task, limits_of(terms, task), v2g)
+    charges = [peaks_of(charge, task) for charge in terms.paid_charges]
+    return SiteFlow(task, curve, limits, batteries_of(task.fleet, v2g), charges, by_slot=by_slot)
+
+
+@dataclass(slots=True)
+class LaterPrices:
+    """The prices by slot and the duals of a solved task, which are worked out only if someone reads them."""
+
+    task: Task
+    curve: Curve
+    terms: Terms
+    power: Floats
+    load: Floats
+    noise: float
+    found: SitePrices | None = None
+
+    def added_to(self, outcome: Outcome) -> Outcome:
+        outcome.defer(slot_prices=self._slot_prices, limit_prices=self._limit_prices, duals=self._duals)
+        return outcome
+
+    def site(self) -> SiteFlow:
+        return _new_site(self.task, self.curve, self.terms, by_slot=True).adopt(self.power, self.noise)
+
+    def _prices(self) -> SitePrices:
+        self.found = self.found or SitePrices(self.site())
+        return self.found
+
+    def _slot_prices(self) -> Floats:
+        return self._prices().by_slot(self.curve.slope(self.load))
+
+    def _limit_prices(self) -> dict[str, Floats]:
+        return self._prices().limit_prices()
+
+    def _duals(self) -> dict[str, Floats]:
+        return self._prices().duals(self.curve.slope(self.load))
 
 
 def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:

@@ -1,37 +1,36 @@
 """A head start for `push`: all that one battery can move between surpluses and deficits, in one pass each way.
 
-`push` walks along a battery once for every move, which is slow if the battery stays for months.
+`push` walks along a battery once for every move, which takes longer on one day and far longer over months.
 """
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.sites.cuts import FAR, Search, new_zero, set_flow
+from evopt.explicit.sites.cuts import FAR, Search, new_zero
+from evopt.explicit.sites.links import LIVE, MARK, NEXT, OFFSET, SHIFT, WORD, Links, set_flow
 from evopt.explicit.sites.network import Network
-from evopt.jit import index, lean_kernel, signed
-
-SHORT = 32  # entries, over which walking is as quick
+from evopt.jit import index, lean_kernel
+from evopt.jit.bits import lowest_bit
 
 
 @lean_kernel
-def sweep_batteries(net: Network, search: Search, nodes: Ints, last: Ints, wish: Floats) -> None:
-    """Lessen the surpluses of `nodes`. `last` is scratch by carrier, and `wish` by entry."""
-    # A carrier that stores has no use for its label and cursor. Here they say if it was met, and at which first entry.
-    carriers, stamp, first = len(net.stores), new_zero(search), search.carrier_cursor
+def sweep_batteries(net: Network, links: Links, search: Search, nodes: Ints, last: Ints, wish: Floats) -> None:
+    """Lessen the surpluses of `nodes`. `last` is scratch by seat, and `wish` by entry."""
+    # A seat that stores has no use for its label and for `NEXT`. Here they say if it was met, and at which first entry.
+    seats, stamp, count = links.seats, new_zero(search), 0
     for n in nodes:
         search.distance[n] = stamp
-        for link in range(search.link_start[n], search.link_stop[n]):
-            if search.link_unit[index(link)] >= carriers:
-                entry = signed(search.link_entry[index(link)])
-                c = search.storing[entry]
-                if search.label[c] != stamp:
-                    search.label[c], first[c], last[c] = stamp, entry, entry
-                first[c], last[c] = min(first[c], entry), max(last[c], entry)
-    for n in nodes:
-        for link in range(search.link_start[n], search.link_stop[n]):
-            if search.link_unit[index(link)] >= carriers:
-                c = search.storing[search.link_entry[index(link)]]
-                if last[c] - first[c] > SHORT:
-                    _sweep(net, search, first[c], last[c], wish)
-                    last[c] = first[c]
+        for b in range(links.first[n], links.first[n + 1]):
+            own = links.bundles[index(b)]
+            left = own[LIVE] if own[MARK] != own[WORD] else 0
+            while left:
+                seat, left = index(64 * own[WORD] + lowest_bit(left)), left & left - 1
+                entry = seats[seat, SHIFT] + own[OFFSET]
+                if search.label[seat] != stamp:
+                    search.label[seat], seats[seat, NEXT], last[seat], search.fresh[count] = stamp, entry, entry, seat
+                    count += 1
+                seats[seat, NEXT], last[seat] = min(seats[seat, NEXT], entry), max(last[seat], entry)
+    for met in search.fresh[:count]:
+        if last[met] > seats[met, NEXT]:
+            _sweep(net, links, search, seats[met, NEXT], last[met], wish)
 
 
 @lean_kernel
@@ -44,7 +43,7 @@ def _offer(net: Network, search: Search, entry: int) -> float:
 
 
 @lean_kernel
-def _sweep(net: Network, search: Search, first: int, last: int, wish: Floats) -> None:
+def _sweep(net: Network, links: Links, search: Search, first: int, last: int, wish: Floats) -> None:
     """Forwards, find the load that the entries so far wish to pass on. Backwards, grant what later ones can take."""
     passed = 0.0
     for entry in range(first, last + 1):
@@ -63,5 +62,5 @@ def _sweep(net: Network, search: Search, first: int, last: int, wish: Floats) ->
         if taken:
             flow, low, high = net.flow[e], net.low[e], net.high[e]
             flow = low if taken == flow - low else high if taken == flow - high else flow - taken
-            set_flow(net, search, entry, flow)
+            set_flow(net, links, entry, flow)
             search.surplus[net.node[e]] -= taken

@@ -68,7 +68,7 @@ def new_tiers(costs: SegmentCosts, caps: int, group_nodes: int, ranks: Floats, n
     for n in range(count):
         spans[0, n], c = row, n - segments - group_nodes
         if n < segments:
-            limits = (costs.least[n] > -np.inf) + (costs.most[n] < np.inf)
+            limits = int(costs.least[n] > -np.inf) + int(costs.most[n] < np.inf)
             row += 1 + caps + (costs.sell[n] < costs.buy[n]) + 2 * limits
         elif c < 0:
             row = _add(table, row, nothing, -_IMPOSSIBLE, nothing, one)

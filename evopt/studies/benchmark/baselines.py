@@ -14,7 +14,7 @@ from evopt.studies.benchmark.lean_model import Answer, Failure, entries, matrice
 
 
 def through_cvxpy(case: Instance, solver: str, options: dict[str, Any]) -> Answer:
-    model = matrices(case)
+    model = matrices(case, presolved=False)  # as a user would write it
     x, bent = cp.Variable(len(model.slope), bounds=[model.low, model.high]), np.flatnonzero(model.curvature)
     cost = model.slope @ x + (
         model.curvature[bent[0]] / 2 * cp.sum_squares(x[bent[0] : bent[-1] + 1]) if len(bent) else 0

@@ -10,6 +10,8 @@ from evopt.arrays import Floats
 from evopt.studies.benchmark.instances import Instance
 from evopt.studies.benchmark.lean_model import Answer, Failure, Matrices, entries, matrices
 
+_PIQP_COST = 30.0  # the cost is multiplied by this, which saves PIQP about a tenth of its steps
+
 
 def _diagonal(values: Floats) -> Any:
     at = np.flatnonzero(values)
@@ -25,8 +27,8 @@ def _piqp(model: Matrices, options: dict[str, Any]) -> Answer:
     rows = model.under.shape[0]
     inequalities = (sparse.csc_matrix(model.under), model.under_from, model.under_to) if rows else (None,) * 3
     equalities = sparse.csc_matrix(model.equal), model.equal_to
-    curvature, started = _diagonal(model.curvature), perf_counter()
-    solver.setup(curvature, model.slope, *equalities, *inequalities, model.low, model.high)
+    curvature, slope, started = _diagonal(_PIQP_COST * model.curvature), _PIQP_COST * model.slope, perf_counter()
+    solver.setup(curvature, slope, *equalities, *inequalities, model.low, model.high)
     if (status := solver.solve()) != piqp.PIQP_SOLVED:
         raise Failure(status.name)
     return model.answer(call_seconds=perf_counter() - started, x=solver.result.x, seconds=solver.result.info.run_time)

@@ -52,10 +52,13 @@ class Instance:
         """Each slot's billing period, from 0."""
         return np.zeros(len(self.base), np.int64)
 
+    def only(self, rows: Any) -> Self:
+        arrays = {name: getattr(self, name)[rows] for name in ("arrival", "departure", "need", "max_kw")}
+        return replace(self, **arrays, columns={name: values[rows] for name, values in self.columns.items()})
+
     def lowest_peak(self, rows: Any = slice(None), base: float = 1.0) -> float:
-        part = Instance(
-            self.arrival[rows], self.departure[rows], self.need[rows], base * self.base, self.hours, self.max_kw[rows]
-        )
+        own = self.only(rows)
+        part = Instance(own.arrival, own.departure, own.need, base * self.base, self.hours, own.max_kw)
         return float(evopt.solve_offline(part.scenario()).total_load.max())
 
     def cut_to_fit(self) -> Self:

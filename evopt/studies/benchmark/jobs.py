@@ -22,8 +22,8 @@ _LOOSER: dict[str, list[dict[str, Any]]] = {
 
 
 def tolerances(solver: str) -> list[dict[str, Any]]:
-    """A baseline's settings, from the loosest to evopt's own."""
-    return _LOOSER.get(solver, []) + TOLERANCES.get(solver, [{}])[:1]
+    """A baseline's settings, from the loosest to evopt's own. PIQP is mostly the fastest, so it gets every chance."""
+    return _LOOSER.get(solver, []) + TOLERANCES.get(solver, [{}])[: None if solver == "PIQP" else 1]
 
 
 @dataclass(frozen=True)

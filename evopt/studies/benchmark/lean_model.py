@@ -1,6 +1,6 @@
 """The leanest formulation of each instance, which every baseline shares. None of this uses evopt."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class Matrices:
     """Minimise ½·x·diag(curvature)·x + slope·x with equal·x = equal_to, under_from ≤ under·x ≤ under_to.
 
     x lies between `low` and `high`, and starts with the powers, in `unit`s. Limits are bounds on variables where they
-    can be, which costs a solver least.
+    can be, which costs a solver least. `fixed` has the kW of each entry that was left out, and NaN for the others.
     """
 
     curvature: Floats
@@ -54,7 +54,7 @@ class Matrices:
     under_to: Floats
     low: Floats
     high: Floats
-    powers: int
+    fixed: Floats
     unit: float
 
     def one_sided(self) -> tuple[Any, Floats]:
@@ -63,10 +63,21 @@ class Matrices:
         return sparse.vstack([rows, -rows[floored]]), np.append(self.under_to, -self.under_from[floored])
 
     def answer(self, x: Any, seconds: float, call_seconds: float = np.nan) -> Answer:
-        return Answer(self.unit * np.clip(np.asarray(x), self.low, self.high)[: self.powers], seconds, call_seconds)
+        power, free = self.fixed.copy(), np.isnan(self.fixed)
+        power[free] = self.unit * np.clip(np.asarray(x), self.low, self.high)[: free.sum()]
+        return Answer(power, seconds, call_seconds)
 
 
-def matrices(case: Instance) -> Matrices:
+def matrices(case: Instance, *, presolved: bool = True) -> Matrices:
+    """If `presolved`, the vehicles that need their full power throughout count as base load, unless all of them do."""
+    vehicle, slot, limit = entries(case)
+    free = case.need < (1 - 1e-12) * case.hours * np.bincount(vehicle, limit, len(case.need))
+    free |= not (presolved and free.any())
+    fixed, by_feeder = np.where(free[vehicle], np.nan, limit), np.zeros(0)
+    if case.feeder_kw is not None:
+        cells = case.columns["feeder"][vehicle] * len(case.base) + slot
+        by_feeder = np.bincount(cells, np.nan_to_num(fixed), len(case.feeder_kw) * len(case.base)).astype(float)
+    case = replace(case.only(free), base=case.base + np.bincount(slot, np.nan_to_num(fixed), len(case.base)))
     vehicle, slot, limit = entries(case)
     used, place = np.unique(slot, return_inverse=True)  # nothing is decided where nobody is plugged in
     count, slots, own, base = len(slot), len(used), case.columns, case.base[used]
@@ -95,9 +106,9 @@ def matrices(case: Instance) -> Matrices:
     else:
         equal.append(_Rows({"power": sums(vehicle, len(need))}, need))
     if case.feeder_kw is not None:
-        ports, port = np.unique(own["feeder"][vehicle] * slots + place, return_inverse=True)
-        kw = case.feeder_kw[ports // slots]
-        under.append(_Rows({"power": sums(port, len(ports))}, kw, -kw if v2g else -np.inf))
+        ports, port = np.unique(own["feeder"][vehicle] * len(case.base) + slot, return_inverse=True)
+        kw, taken = case.feeder_kw[ports // len(case.base)], by_feeder[ports]
+        under.append(_Rows({"power": sums(port, len(ports))}, kw - taken, -kw - taken if v2g else -np.inf))
     if case.demand_charge:
         # The slots left out only put a floor under their period's peak.
         periods, idle = case.periods(), case.base.copy()
@@ -119,7 +130,7 @@ def matrices(case: Instance) -> Matrices:
         *_stacked(under, variables, unit),
         low / unit,
         high / unit,
-        count,
+        fixed,
         unit,
     )
 

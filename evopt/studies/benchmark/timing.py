@@ -13,6 +13,7 @@ import numpy as np
 from joblib.externals.loky import ProcessPoolExecutor, process_executor
 
 import evopt
+from evopt.jit import LENGTHY
 from evopt.problem.scenario import task_of
 from evopt.results.schedule import result_of
 from evopt.studies.benchmark import accuracy, memory
@@ -22,23 +23,25 @@ from evopt.studies.benchmark.lean_model import Answer
 
 Row = dict[str, Any]
 ERRORS = ("breach", "cost_error", "load_error", "price_error")
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1", "EVOPT_COMPILE": "1"}
+_SMALL, _LENGTHY = Size("office", 10, 24), Size("office", 4_000, 96)  # for warming up: each has kernels of its own
 
 
 class Worker:
     def __init__(self, limit_seconds: float, repeat_seconds: float) -> None:
         self._limit, self._repeat = limit_seconds, repeat_seconds
         self._pool: Any = None
-        self._warm: set[tuple[str, str]] = set()
+        self._warm: set[tuple[str, str, Size]] = set()
 
     def measure(self, job: Job) -> Row:
         """A baseline counts only with a verified answer. A user's function is timed whatever it gives."""
         row: Row = {}
         try:
-            if (job.problem, job.route) not in self._warm:
-                self._call(None, _solve_once, replace(job, size=Size("office", 10, 24)), job.settings()[0])
-                self._warm.add((job.problem, job.route))
             row = self._call(None, _describe, job)
+            size = _LENGTHY if job.route == "explicit" and row["entries"] > LENGTHY else _SMALL
+            if (job.problem, job.route, size) not in self._warm:
+                self._call(None, _solve_once, replace(job, size=size), job.settings()[0])
+                self._warm.add((job.problem, job.route, size))
             for options in job.settings():
                 row |= self._call(self._limit, _solve_once, job, options)
                 if solved := row["status"] == "solved":
@@ -56,7 +59,7 @@ class Worker:
         self._pool, self._warm = None, set()
 
     def _call(self, limit: float | None, function: Callable[..., Row], *arguments: Any) -> Row:
-        self._pool = self._pool or ProcessPoolExecutor(1, initializer=_allow_growth, env=_ONE_THREAD)
+        self._pool = self._pool or ProcessPoolExecutor(1, initializer=_allow_growth, env=_ENVIRONMENT)
         row: Row = self._pool.submit(function, *arguments).result(limit or 600 + 10 * self._limit)
         return row
 

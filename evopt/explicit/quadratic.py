@@ -1,0 +1,135 @@
+"""A quadratic cost as the plain kernels see it: as a base load to flatten upon, or as a tariff if it is linear.
+
+The cost is a·y² + b·y, where b is `flat` in every slot if the array `b` is empty.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evopt.arrays import Floats, Ints
+from evopt.explicit.huge_pages import huge
+from evopt.explicit.planning import plan_rows
+from evopt.jit import index, kernel, lean_kernel
+from evopt.jit.lanes import WIDTH, lanes, read, sum_of, write
+
+Solved = tuple[Floats, Floats, Floats, Floats, Floats, float]  # power, load, slot prices, low, high, and Σ f(load)
+
+
+@kernel
+def plan_fleet(
+    now: int,
+    arrival: Floats,
+    departure: Floats,
+    max_kw: Floats,
+    first_need: Floats,
+    need: Floats,
+    slot_hours: float,
+    base: Floats,
+    a: float,
+    b: Floats,
+    flat: float,
+) -> Solved:
+    """The optimum from slot `now`. Where the calendar is mostly idle, only its busy slots are planned."""
+    entries, start, own_base, own_b = count_entries(now, arrival, departure), now, base, b
+    power, space, busy = huge(np.empty(entries)), huge(np.empty(2 * entries)), np.empty(0, np.int64)
+    if 0 < entries < len(base):
+        busy, arrival, departure = _busy_slots(now, arrival, departure, len(base))
+        start, own_base, own_b = 0, _taken(base, busy), _taken(b, busy) if len(b) else b
+    beneath, tariff = to_flatten(own_base, a, own_b, flat)
+    own_load, levels = plan_rows(
+        start, arrival, departure, max_kw, first_need, need, slot_hours, beneath, tariff, power, space
+    )
+    if a and len(b):
+        add_powers(start, arrival, departure, power, own_base, own_load)
+    load = base.copy() if len(busy) else own_load
+    for k, slot in enumerate(busy):
+        load[index(slot)] = own_load[k]
+    return priced(power, load, levels, a, b, flat)
+
+
+@lean_kernel
+def count_entries(now: int, arrival: Floats, departure: Floats) -> int:
+    entries = 0
+    for row in range(len(arrival)):
+        entries += int(np.ceil(departure[row])) - max(int(arrival[row]), now)
+    return entries
+
+
+@kernel
+def to_flatten(base: Floats, a: float, b: Floats, flat: float) -> tuple[Floats, Floats]:
+    """The load beneath the vehicles, and the tariff, which is empty unless the cost is linear."""
+    if a and not len(b):
+        return base, base[:0]
+    values = np.empty(len(base))
+    for slot in range(len(base)):
+        values[slot] = base[slot] + b[slot] / (2 * a) if a else b[slot] if len(b) else flat
+    return (values, base[:0]) if a else (base, values)
+
+
+@lean_kernel
+def add_powers(now: int, arrival: Floats, departure: Floats, power: Floats, base: Floats, load: Floats) -> None:
+    """Set the `load`. Taking a tariff's part out of what was flattened would cost its last digits."""
+    entry = 0
+    for slot in range(len(base)):
+        load[slot] = 0.0
+    for row in range(len(arrival)):
+        first = max(int(arrival[row]) - now, 0)
+        count = int(np.ceil(departure[row])) - now - first
+        for k in range(count):
+            load[index(first + k)] += power[index(entry + k)]
+        entry += count
+    for slot in range(len(base)):
+        load[slot] += base[slot]
+
+
+@kernel
+def priced(power: Floats, load: Floats, levels: Floats, a: float, b: Floats, flat: float) -> Solved:
+    """`levels` has a row of low and one of high ends, and becomes their prices."""
+    slot_prices, cost = np.empty(len(load)), lanes(0.0)
+    for k in range(0, len(load), WIDTH):
+        kw, tariff = read(load, k, len(load) - k, 0.0), read(b, k, len(b) - k, 0.0) if len(b) else lanes(flat)
+        write(slot_prices, k, len(load) - k, 2 * a * kw + tariff)
+        cost += (a * kw + tariff) * kw
+    for end in range(2 if a else 0):
+        for row in range(levels.shape[1]):
+            levels[end, row] = 2 * a * levels[end, row] + flat
+    return power, load, slot_prices, levels[0], levels[1], sum_of(cost)
+
+
+@kernel
+def _busy_slots(now: int, arrival: Floats, departure: Floats, slots: int) -> tuple[Ints, Floats, Floats]:
+    """The slots from `now` in which someone is plugged in, and the stays counted in those."""
+    place, times = np.zeros(slots + 2, np.int32), np.empty((2, len(arrival)))
+    for row in range(len(arrival)):
+        first = max(int(arrival[row]) - now, 0)
+        place[first] = max(place[first], int(np.ceil(departure[row])) - now)
+    busy, count, until, slot = np.empty(slots, np.int64), 0, 0, 0
+    while slot < slots:
+        until = max(until, place[index(slot)])
+        if slot < until:
+            busy[index(count)], place[index(slot)] = slot, slot - count
+            count += 1
+        slot += 1
+        while until <= slot < slots - 8 and not _any_of_eight(place, slot):
+            slot += 8
+    for row in range(len(arrival)):
+        # Earlier arrivals stay apart, since vehicles that differ only in those have drawn different amounts.
+        skipped = now + place[max(int(arrival[row]) - now, 0)]
+        times[0, row], times[1, row] = arrival[row] - skipped, departure[row] - skipped
+    return busy[:count], times[0], times[1]
+
+
+@lean_kernel
+def _any_of_eight(values: NDArray[np.int32], start: int) -> bool:
+    found = 0
+    for k in range(8):
+        found |= values[index(start + k)]
+    return found != 0
+
+
+@kernel
+def _taken(values: Floats, places: Ints) -> Floats:
+    taken = np.empty(len(places))
+    for k, place in enumerate(places):
+        taken[k] = values[index(place)]
+    return taken
