@@ -12,6 +12,7 @@ from evopt.explicit.plain_bill import exchange, fill_cheap_slots
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.explicit.warm_start import warm_start
 from evopt.jit import index, inlined, kernel, lean_kernel
+from evopt.jit.lanes import WIDTH, lanes, read, write
 
 _DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
 
@@ -28,10 +29,29 @@ class ClassPlan(NamedTuple):
 
 @lean_kernel
 def set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
-    for k in range(count):
-        limit[index(entry + k)] = max_kw
+    for k in range(0, count, WIDTH):
+        write(limit, entry + k, count - k, lanes(max_kw))
     limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
     limit[entry + count - 1] = max_kw * (departure - max(arrival, np.ceil(departure) - 1))
+
+
+@lean_kernel
+def _open_stays(
+    now: int,
+    members: Ints,
+    size: Floats,
+    arrival: Floats,
+    departure: Floats,
+    max_kw: Floats,
+    pointer: Ints,
+    limit: Floats,
+    power: Floats,
+) -> None:
+    for entry in range(len(power)):
+        power[entry] = 0.0
+    for c, row in enumerate(members):
+        entry, slots = pointer[c], pointer[c + 1] - pointer[c]
+        set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
 
 
 @lean_kernel
@@ -50,13 +70,13 @@ def _add_up(first: Ints, pointer: Ints, power: Floats, base: Floats, load: Float
 def _flatten(
     first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, base: Floats, in_turn: bool, enough: bool
 ) -> None:
-    """`power` starts as 0. Filling `in_turn` suits vehicles that are all present, and may be `enough`."""
+    """`power` starts as 0. Filling `in_turn` suits vehicles that are all present, and may be known to be `enough`."""
     load = base.copy()
     if in_turn:
         fill_in_turn(first, pointer, need, limit, power, load)
     else:
-        warm_start(first, pointer, need, limit, power, load)
-    if not (in_turn and enough):
+        enough = warm_start(first, pointer, need, limit, power, load)
+    if not enough:
         level(first, pointer, limit, power, load, base)
 
 
@@ -92,13 +112,7 @@ def plan_classes(
         all_present &= first[c] == 0
         limits_constant &= not (partial and max_kw[row] < np.inf)
     limit, power = space[: pointer[count]], space[pointer[count] : 2 * pointer[count]]
-    for entry in range(len(power)):
-        power[entry] = 0.0
-    for c in range(count):
-        row = members[c]
-        entry, slots = pointer[c], pointer[c + 1] - pointer[c]
-        set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
-
+    _open_stays(now, members, size, arrival, departure, max_kw, pointer, limit, power)
     load = np.empty(len(base))
     if len(tariff):
         choices = fill_cheap_slots(first, pointer, need, limit, tariff, power)
@@ -123,14 +137,6 @@ def class_margins(plan: ClassPlan, c: int, need: float, tariff: Floats) -> tuple
     entry = plan.pointer[c]
     low, high = margins(levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need)
     return min(low, high), high  # rounding can put two slots of one level in the wrong order
-
-
-@lean_kernel
-def copy_share(source: Floats, start: int, target: Floats, at: int, count: int, size: float) -> None:
-    """Copy one vehicle's part of its class's power."""
-    share = 1.0 / size
-    for k in range(count):
-        target[index(at + k)] = source[index(start + k)] * share
 
 
 @kernel
@@ -172,14 +178,30 @@ def plan_rows(
     order, starts = classes((departure, arrival, first_need, max_kw))
     members, size = leaders(order, starts)
     plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff, space)
-    pointer = row_pointer(now, arrival, departure)
     levels = np.empty((2, len(arrival)))
-    for c in range(len(members)):
-        soon = members[min(c + AHEAD, len(members) - 1)]
-        prefetch(power, pointer[soon], pointer[soon + 1])
-        low, high = class_margins(plan, c, size[c] * need[members[c]] / slot_hours, tariff)
-        for k in range(starts[c], starts[c + 1]):
-            row = order[k]
-            levels[0, row], levels[1, row] = low, high
-            copy_share(plan.power, plan.pointer[c], power, pointer[row], pointer[row + 1] - pointer[row], size[c])
+    _share_out(plan, order, starts, row_pointer(now, arrival, departure), need, slot_hours, tariff, power, levels)
     return plan.load, levels
+
+
+@lean_kernel
+def _share_out(
+    plan: ClassPlan,
+    order: Ints,
+    starts: Ints,
+    pointer: Ints,
+    need: Floats,
+    slot_hours: float,
+    tariff: Floats,
+    power: Floats,
+    levels: Floats,
+) -> None:
+    """Give each row its class's levels, and an equal part of its power."""
+    for c in range(len(starts) - 1):
+        prefetch(power, pointer[order[min(starts[c] + AHEAD, len(order) - 1)]])
+        size, start = starts[c + 1] - starts[c], plan.pointer[c]
+        low, high = class_margins(plan, c, size * need[order[starts[c]]] / slot_hours, tariff)
+        share, count = 1.0 / size, plan.pointer[c + 1] - start
+        for row in order[starts[c] : starts[c + 1]]:
+            levels[0, row], levels[1, row] = low, high
+            for k in range(0, count, WIDTH):
+                write(power, pointer[row] + k, count - k, read(plan.power, start + k, count - k, 0.0) * share)

@@ -11,7 +11,7 @@ from evopt.jit import lean_kernel
 
 AHEAD = 3  # vehicles
 _PER_LINE = 8  # floats in a cache line
-_MOST = 64  # from here on the processor notices the stream by itself
+_LINES = 6  # after these the processor notices the stream by itself
 
 
 def _hint(values: Floats, entry: int) -> None:
@@ -35,6 +35,7 @@ lower_builtin(_hint, types.Array, types.Integer)(_emit_hint)
 
 
 @lean_kernel
-def prefetch(values: Floats, start: int, stop: int) -> None:
-    for entry in range(start, min(stop, start + _MOST), _PER_LINE):
-        _hint(values, entry)
+def prefetch(values: Floats, start: int) -> None:
+    """A hint reads nothing, so it may pass the array's end. A fixed length spares a branch that is hard to guess."""
+    for line in range(_LINES):
+        _hint(values, start + line * _PER_LINE)

@@ -13,9 +13,10 @@ from evopt.jit import kernel, lean_kernel
 # These only share the work between sweeps and cuts. The answer is exact whatever they are.
 _MOST_SWEEPS = 16
 _CLOSE = 8e-4  # the mean step in load that vehicles still see, relative to the mean charging load
-_CACHED = 30_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping on is cheaper
+_CACHED = 3_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping on is cheaper
 _CLOSEST = 1e-9
-_STALLED = 0.35  # of the last sweep's steps: with more left, as on a long chain, cuts are quicker
+_SHORT = 8  # slots. Sweeps hand load down a chain of shorter stays too slowly
+_STALLED = 0.35  # of the last sweep's steps: with more left on such a chain, cuts are quicker
 _BATCH, _STAYS = 1_000, 16  # the fewest vehicles that are swept together, and their span in mean stays
 
 
@@ -54,8 +55,8 @@ def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats,
     steps = 0.0
     for k, v in enumerate(order):
         soon = order[min(k + AHEAD, len(order) - 1)]
-        prefetch(power, pointer[soon], pointer[soon + 1])
-        prefetch(limit, pointer[soon], pointer[soon + 1])
+        prefetch(power, pointer[soon])
+        prefetch(limit, pointer[soon])
         count = pointer[v + 1] - pointer[v]
         charged, free = margins(load, power, limit, first[v], pointer[v], count, 0.0)
         if charged - free > 1e-14 * abs(charged):
@@ -82,15 +83,24 @@ def turns(first: Ints, pointer: Ints) -> tuple[Ints, Ints, Ints]:
     return order, shortest, ends
 
 
-@kernel
-def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> None:
-    """Fill the shortest stays first, which is already optimal where stays nest, then sweep."""
-    (order, shortest, ends), level = turns(first, pointer), np.inf
-    for k, v in enumerate(shortest):
-        soon, count = shortest[min(k + AHEAD, len(first) - 1)], pointer[v + 1] - pointer[v]
-        prefetch(power, pointer[soon], pointer[soon + 1])
-        prefetch(limit, pointer[soon], pointer[soon + 1])
+@lean_kernel
+def _fill_first(
+    order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats
+) -> None:
+    level = np.inf
+    for k, v in enumerate(order):
+        soon, count = order[min(k + AHEAD, len(order) - 1)], pointer[v + 1] - pointer[v]
+        prefetch(power, pointer[soon])
+        prefetch(limit, pointer[soon])
         level = fill(need[v], level + need[v] / count, load, power, limit, first[v], pointer[v], count)
+
+
+@kernel
+def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> bool:
+    """Fill the shortest stays first, then sweep. Returns whether that is optimal, as it is where stays nest."""
+    order, shortest, ends = turns(first, pointer)
+    _fill_first(shortest, first, pointer, need, limit, power, load)
+    steps = np.inf
     for b in range(len(ends) - 1):
         batch, demand = order[ends[b] : ends[b + 1]], 0.0
         for v in range(ends[b], ends[b + 1]):
@@ -98,5 +108,6 @@ def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: F
         close, steps = (_CLOSEST if len(batch) > _CACHED else _CLOSE) * len(first) * demand / len(load), np.inf
         for _ in range(_MOST_SWEEPS):
             before, steps = steps, _sweep(batch, first, pointer, need, limit, power, load)
-            if steps <= close or (len(batch) <= _CACHED and steps > _STALLED * before):
+            if steps <= close or (pointer[-1] < _SHORT * len(first) and steps > _STALLED * before):
                 break
+    return len(ends) == 2 and steps == 0.0

@@ -45,13 +45,13 @@ def _offer(net: Network, search: Search, entry: int) -> float:
 @lean_kernel
 def _sweep(net: Network, links: Links, search: Search, first: int, last: int, wish: Floats) -> None:
     """Forwards, find the load that the entries so far wish to pass on. Backwards, grant what later ones can take."""
-    passed = 0.0
+    passed = least = most = 0.0
     for entry in range(first, last + 1):
-        e = index(entry)
-        wish[e] = passed
-        passed = min(max(passed + _offer(net, search, entry), -net.below[e]), net.above[e])
+        e, offer = index(entry), _offer(net, search, entry)
+        wish[e], least, most = passed, min(least, offer), max(most, offer)
+        passed = min(max(passed + offer, -net.below[e]), net.above[e])
     passed = 0.0
-    for entry in range(last, first - 1, -1):
+    for entry in range(last, first - 1 if least < 0.0 < most else last, -1):
         e, offer = index(entry), _offer(net, search, entry)
         net.above[e], net.below[e] = max(net.above[e] - passed, 0.0), max(net.below[e] + passed, 0.0)
         if passed == wish[e] + offer:  # the usual case, in which rounding must not leave a part of the offer
