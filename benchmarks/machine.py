@@ -14,13 +14,14 @@ from typing import Any
 
 _PACKAGES = ("evopt-charging", "numpy", "scipy", "numba", "cvxpy", "osqp", "clarabel", "piqp", "highspy", "ortools")
 
-_FIRST_USE = """
+_SMALL_SCRIPT = """
 import json, sys, time
 start = time.perf_counter()
 import evopt
 imported = time.perf_counter()
 scenario = evopt.Scenario.from_arrays([0, 0.5], [2, 3], [1, 2], [0, 0, 0], max_kw=3)
 evopt.solve_offline(scenario).prices, evopt.solve_online(scenario).prices
+evopt.solve_offline(scenario, terms=[evopt.SiteLimit(2)]).prices
 heavy = [name for name in ("cvxpy", "matplotlib") if name in sys.modules]
 print(json.dumps({"import_s": imported - start, "solve_s": time.perf_counter() - imported, "heavy": heavy}))
 """
@@ -30,8 +31,8 @@ def describe(*, compile_anew: bool) -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     installed = {package.name: package.version for package in metadata.distributions()}
-    _first_use()
-    cached = _first_use()
+    _small_script({})
+    cached = _small_script({})
     facts = {
         "cpu": model[1] if model else platform.processor(),
         "cores": os.cpu_count(),
@@ -43,12 +44,15 @@ def describe(*, compile_anew: bool) -> dict[str, Any]:
     }
     if compile_anew:
         with tempfile.TemporaryDirectory() as empty:
+            fresh = {"NUMBA_CACHE_DIR": empty, "EVOPT_COMPILE": ""}
+            first = _small_script(fresh)
+            facts["first_script_s"] = first["import_s"] + first["solve_s"]
             started, demo = time.perf_counter(), [sys.executable, "-m", "evopt", "demo"]
-            subprocess.run(demo, env=os.environ | {"NUMBA_CACHE_DIR": empty}, capture_output=True, check=True)
+            subprocess.run(demo, env=os.environ | fresh, capture_output=True, check=True)
             facts["first_demo_s"] = time.perf_counter() - started
     return facts
 
 
-def _first_use() -> Any:
-    command = [sys.executable, "-c", _FIRST_USE]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+def _small_script(environment: dict[str, str]) -> Any:
+    command = [sys.executable, "-c", _SMALL_SCRIPT]
+    return json.loads(subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout)

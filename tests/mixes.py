@@ -136,6 +136,27 @@ def random_bill(seed, kind="smooth", most_vehicles=8, most_slots=20):
     return mix
 
 
+def random_usual(seed, kind="smooth", most_vehicles=8, most_slots=20):
+    """A site of the kind that is solved in one call, mostly with room for every need."""
+    mix = random_bill(seed, kind, most_vehicles, most_slots)
+    mix.case.columns.pop("priority", None)
+    kept = {name: kw for name, kw in mix.limits.items() if name == "import_limit" or name.startswith("circuit")}
+    limits = {name: np.full(len(kw), kw.max()) for name, kw in kept.items()}
+    return Usual(mix.case, mix.a, mix.b if seed % 3 else np.full(len(mix.b), mix.b[0]), None, limits, v2g=mix.v2g)
+
+
+class Usual(Mix):
+    def cost(self):
+        return evopt.Quadratic(self.a, self.b if np.ptp(self.b) else self.b[0])
+
+    def terms(self):
+        terms = [evopt.V2G()] * self.v2g + [
+            evopt.SiteLimit(kw[0]) for name, kw in self.limits.items() if ":" not in name
+        ]
+        circuits = {name[-1]: kw[0] for name, kw in self.limits.items() if ":" in name}
+        return terms + [evopt.GroupLimit("circuit", circuits)] * bool(circuits)
+
+
 def _model(mix, energy):
     """Dense, unscaled and as obvious as possible."""
     case, presence = mix.case, mix.case.presence()

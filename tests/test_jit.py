@@ -79,14 +79,14 @@ print(evopt.water_fill(2, [0, 0]), here)
 
 def test_what_a_rehearsal_needs_is_compiled_by_another_process(tmp_path):
     done = run(_SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2")
-    assert (done.stdout, kept(tmp_path)) == ("[1. 1.] ['fill_alone']\n", ["_dot", "fill_alone"]), done.stderr
+    assert (done.stdout, kept(tmp_path)) == ("[1. 1.] ['fill_alone']\n", ["fill_alone", "quadratic_total"]), done.stderr
 
 
 def test_compiling_goes_on_where_no_other_process_can_start(tmp_path):
     done = run(
         "import sys; sys.executable = 'none such'" + _SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2"
     )
-    assert done.stdout == "[1. 1.] ['fill_alone', '_dot']\n", done.stderr
+    assert done.stdout == "[1. 1.] ['fill_alone', 'quadratic_total']\n", done.stderr
 
 
 def test_several_processes_may_compile_at_once(tmp_path):

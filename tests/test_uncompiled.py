@@ -10,7 +10,7 @@ from evopt.studies.workplace import DEMAND_CHARGE, DEMO_SESSIONS, TARIFF
 from tests import interrupts
 from tests.explicit.test_sites import seeds
 from tests.helpers import KINDS, in_python, random_case
-from tests.mixes import random_bill, random_site
+from tests.mixes import random_bill, random_site, random_usual
 
 pytestmark = pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
 
@@ -37,7 +37,7 @@ def test_with_no_terms(kind, solve):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("random_mix", [random_site, random_bill])
+@pytest.mark.parametrize("random_mix", [random_site, random_bill, random_usual])
 def test_with_terms(kind, random_mix):
     for seed in seeds(12):
         mix = random_mix(seed, kind, *((70, 20) if seed % 12 == 0 else ()))

@@ -4,15 +4,15 @@ The cost is a·y² + b·y, where b is `flat` in every slot if the array `b` is e
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.huge_pages import huge
+from evopt.explicit.ordering import sorted_order
 from evopt.explicit.planning import plan_rows
 from evopt.jit import index, kernel, lean_kernel
-from evopt.jit.lanes import WIDTH, lanes, read, sum_of, write
+from evopt.problem.costs import quadratic_total
 
-Solved = tuple[Floats, Floats, Floats, Floats, Floats, float]  # power, load, slot prices, low, high, and Σ f(load)
+Solved = tuple[Floats, Floats, Floats, Floats, float]  # power, load, the low and the high prices, and Σ f(load)
 
 
 @kernel
@@ -33,7 +33,7 @@ def plan_fleet(
     entries, start, own_base, own_b = count_entries(now, arrival, departure), now, base, b
     power, space, busy = huge(np.empty(entries)), huge(np.empty(2 * entries)), np.empty(0, np.int64)
     if 0 < entries < len(base):
-        busy, arrival, departure = _busy_slots(now, arrival, departure, len(base))
+        busy, arrival, departure = _busy_slots(now, arrival, departure, entries)
         start, own_base, own_b = 0, _taken(base, busy), _taken(b, busy) if len(b) else b
     beneath, tariff = to_flatten(own_base, a, own_b, flat)
     own_load, levels = plan_rows(
@@ -85,46 +85,22 @@ def add_powers(now: int, arrival: Floats, departure: Floats, power: Floats, base
 @kernel
 def priced(power: Floats, load: Floats, levels: Floats, a: float, b: Floats, flat: float) -> Solved:
     """`levels` has a row of low and one of high ends, and becomes their prices."""
-    slot_prices, cost = np.empty(len(load)), lanes(0.0)
-    for k in range(0, len(load), WIDTH):
-        kw, tariff = read(load, k, len(load) - k, 0.0), read(b, k, len(b) - k, 0.0) if len(b) else lanes(flat)
-        write(slot_prices, k, len(load) - k, 2 * a * kw + tariff)
-        cost += (a * kw + tariff) * kw
     for end in range(2 if a else 0):
         for row in range(levels.shape[1]):
             levels[end, row] = 2 * a * levels[end, row] + flat
-    return power, load, slot_prices, levels[0], levels[1], sum_of(cost)
+    return power, load, levels[0], levels[1], quadratic_total(load, a, b, flat)
 
 
 @kernel
-def _busy_slots(now: int, arrival: Floats, departure: Floats, slots: int) -> tuple[Ints, Floats, Floats]:
+def _busy_slots(now: int, arrival: Floats, departure: Floats, entries: int) -> tuple[Ints, Floats, Floats]:
     """The slots from `now` in which someone is plugged in, and the stays counted in those."""
-    place, times = np.zeros(slots + 2, np.int32), np.empty((2, len(arrival)))
-    for row in range(len(arrival)):
-        first = max(int(arrival[row]) - now, 0)
-        place[first] = max(place[first], int(np.ceil(departure[row])) - now)
-    busy, count, until, slot = np.empty(slots, np.int64), 0, 0, 0
-    while slot < slots:
-        until = max(until, place[index(slot)])
-        if slot < until:
-            busy[index(count)], place[index(slot)] = slot, slot - count
-            count += 1
-        slot += 1
-        while until <= slot < slots - 8 and not _any_of_eight(place, slot):
-            slot += 8
-    for row in range(len(arrival)):
+    busy, times, count, until = np.empty(entries, np.int64), np.empty((2, len(arrival))), 0, now
+    for row in sorted_order(arrival):
+        for slot in range(max(int(arrival[row]), until), int(np.ceil(departure[row]))):
+            busy[index(count)], count, until = slot - now, count + 1, slot + 1
         # Earlier arrivals stay apart, since vehicles that differ only in those have drawn different amounts.
-        skipped = now + place[max(int(arrival[row]) - now, 0)]
-        times[0, row], times[1, row] = arrival[row] - skipped, departure[row] - skipped
+        times[0, row], times[1, row] = arrival[row] - (until - count), departure[row] - (until - count)
     return busy[:count], times[0], times[1]
-
-
-@lean_kernel
-def _any_of_eight(values: NDArray[np.int32], start: int) -> bool:
-    found = 0
-    for k in range(8):
-        found |= values[index(start + k)]
-    return found != 0
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Tasks in, outcomes out: the explicit route around its kernels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.task import Outcome, Task
 
 NAME = "explicit"
-_NO_TARIFF = np.empty(0)
+_HALF_SQUARE = QuadraticCurve(0.5, 0.0)
 
 
 def plan(task: Task, curve: Curve, first_need: Floats | None = None) -> Outcome:
@@ -34,23 +35,20 @@ def is_lengthy(task: Task) -> bool:
     return len(arrival) * (task.stop - task.start) > LENGTHY and count_entries(task.start, arrival, departure) > LENGTHY
 
 
-def coefficients(curve: QuadraticCurve) -> tuple[float, Floats, float]:
-    """For a kernel: `a`, the tariff by slot or else an empty array, and the tariff if it is flat or else 0."""
-    return (curve.a, _NO_TARIFF, curve.b) if isinstance(curve.b, float) else (curve.a, curve.b, 0.0)
-
-
 def run_kernel(kernel: Callable[..., Solved], stays: tuple[Any, ...], task: Task, curve: Curve) -> Outcome:
     """Any cost that is the same in every slot has the optimum of y²/2, whose prices are the loads."""
     base, hours, fleet = task.base, task.site.grid.slot_hours, task.fleet
     if curve.dearer is not None:
         refuse_dearer_export(curve, task, lambda: base, {})
-    quadratic = coefficients(curve) if isinstance(curve, QuadraticCurve) else (0.5, _NO_TARIFF, 0.0)
-    arguments = *stays, hours, base, *quadratic
+    quadratic = curve if isinstance(curve, QuadraticCurve) else _HALF_SQUARE
+    arguments = *stays, hours, base, *quadratic.coefficients()
     solved = interruptibly(kernel, *arguments, lengthy=True) if is_lengthy(task) else kernel(*arguments)
-    power, load, slot_prices, low, high, cost = solved
-    if not isinstance(curve, QuadraticCurve):
+    power, load, low, high, cost = solved
+    if curve is not quadratic:
         curve.slope(np.append(base, load))  # refuses a cost that is not convex between the two
         for end in (low, high):
             end[np.isfinite(end)] = curve.slope(end[np.isfinite(end)])
-        cost, slot_prices = curve.total(load), curve.slope(load)
-    return Outcome(NAME, power, load, fleet.need, low, fleet.capped(high), slot_prices, hours * cost)
+        cost = curve.total(load)
+    outcome = Outcome(NAME, power, load, fleet.need, low, fleet.capped(high), load, hours * cost)
+    outcome.defer(slot_prices=partial(curve.slope, load))
+    return outcome

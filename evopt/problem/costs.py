@@ -75,13 +75,16 @@ class Exponential:
 
 Cost: TypeAlias = Quadratic | ConvexCost | Exponential
 
+_NO_TARIFF = np.empty(0)
+
 
 @lean_kernel
-def _dot(one: Floats, other: Floats) -> float:
-    """On a long calendar BLAS would wake its threads, which then spin and slow what follows."""
+def quadratic_total(load: Floats, a: float, b: Floats, flat: float) -> float:
+    """Σ a·y² + b·y, for `coefficients`. On a long calendar BLAS would wake its threads, which slow what follows."""
     total = lanes(0.0)
-    for k in range(0, len(one), WIDTH):
-        total += read(one, k, len(one) - k, 0.0) * read(other, k, len(one) - k, 0.0)
+    for k in range(0, len(load), WIDTH):
+        kw, tariff = read(load, k, len(load) - k, 0.0), read(b, k, len(b) - k, 0.0) if len(b) else lanes(flat)
+        total += (a * kw + tariff) * kw
     return sum_of(total)
 
 
@@ -121,10 +124,14 @@ class QuadraticCurve:
         )
 
     def total(self, load: Floats) -> float:
-        total = self.a * _dot(load, load) if self.a else 0.0
-        if self.has_tariff:
-            total += self.b * float(load.sum()) if isinstance(self.b, float) else _dot(self.b, load)
-        return total if self.sell is None else total + _dot(self.b - self.sell, np.maximum(-load, 0))
+        total = quadratic_total(load, *self.coefficients())
+        return (
+            total if self.sell is None else total + quadratic_total(np.maximum(-load, 0), 0.0, self.b - self.sell, 0.0)
+        )
+
+    def coefficients(self) -> tuple[float, Floats, float]:
+        """For a kernel: `a`, the tariff by slot or else an empty array, and the tariff if it is flat or else 0."""
+        return (self.a, _NO_TARIFF, self.b) if isinstance(self.b, float) else (self.a, self.b, 0.0)
 
     def slope(self, load: Floats) -> Floats:
         """f′, taken from the left at the kink between selling and buying."""
@@ -193,12 +200,11 @@ def curve_on(
     """The cost placed on the grid's slots from `start` to `stop`. `as_billed` keeps a sell price above the tariff."""
     if cost is None:
         return _SQUARE
-    if isinstance(cost, ConvexCost | Exponential):
-        return SmoothCurve(cost)
     if not isinstance(cost, Quadratic):
+        if isinstance(cost, ConvexCost | Exponential):
+            return SmoothCurve(cost)
         raise InputError(f"cost must be a Quadratic, an Exponential or a ConvexCost, not {cost!r}")
-    constant = isinstance(cost.b, float) and math.isfinite(cost.b)
-    buy = float(cost.b) if constant else grid.per_slot(cost.b, "the tariff b", start, stop)  # type: ignore[arg-type]
+    buy = _tariff_on(cost.b, grid, start, stop)
     if cost.sell is None:
         return QuadraticCurve(cost.a, buy)
     sell = grid.per_slot(cost.sell, "sell", start, stop)
@@ -208,3 +214,13 @@ def curve_on(
     return QuadraticCurve(
         cost.a, buy, np.minimum(sell, buy) if (sell < buy).any() else None, dearer if dearer.any() else None
     )
+
+
+def _tariff_on(b: Profile, grid: Grid, start: int, stop: int | None) -> float | Floats:
+    if isinstance(b, float) and math.isfinite(b):
+        return b
+    if isinstance(b, np.ndarray) and not start and stop is None and len(b) == grid.size:
+        own: Floats = b.copy()
+        if math.isfinite(quadratic_total(own, 0.0, _NO_TARIFF, 1.0)):  # its sum: the quickest look for gaps
+            return own
+    return grid.per_slot(b, "the tariff b", start, stop)

@@ -1,6 +1,8 @@
 """The one place that tells the built-in terms apart. The routes and the verifier read what it finds."""
 
 from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from itertools import filterfalse
 from typing import Any, NamedTuple, TypeGuard
 
 from evopt.errors import InputError
@@ -25,8 +27,7 @@ class Terms(tuple[Term, ...]):
 
     Attributes:
         own: The terms that write their own `apply`, which only a solver can honour.
-        limits: Each limit on a side of the site or on a group. Several may share a name.
-        groups: The names of the limits on groups, by the session column that they read.
+        site_limits, group_limits: Those terms, in order.
         charges: The demand charges, by their places among the terms.
         v2g: The one `V2G` term, if there is any.
     """
@@ -36,24 +37,43 @@ class Terms(tuple[Term, ...]):
         return super().__new__(cls, [t for k, t in enumerate(listed) if type(t) is not V2G or t not in listed[:k]])
 
     def __init__(self, terms: Iterable[Term] = ()) -> None:
-        self.own = [term for term in self if not is_built_in(term)]
-        self.limits: list[GivenLimit] = []
-        self.groups: dict[str, list[str]] = {}
+        self.own = list(filterfalse(is_built_in, self))
+        self.site_limits: list[SiteLimit] = []
+        self.group_limits: list[GroupLimit] = []
+        self._group_kw: dict[int, dict[Hashable, Profile]] = {}  # by place, as they are now: a user can edit a term's
         self.charges: dict[int, DemandCharge] = {}
         self.v2g: V2G | None = None
         for place, term in enumerate(self):
             if isinstance(term, SiteLimit):
-                self.limits.append(GivenLimit(IMPORT, "import_kw", term.import_kw))
-                self.limits += [] if term.export_kw is None else [GivenLimit(EXPORT, "export_kw", term.export_kw)]
+                self.site_limits.append(term)
             elif isinstance(term, GroupLimit):
-                column, names = term.column, self.groups.setdefault(term.column, [])
-                for group, kw in term.kw.items():
-                    names.append(f"{column}:{group}")
-                    self.limits.append(GivenLimit(names[-1], f"the limit of {column} {group}", kw, column, group))
+                self.group_limits.append(term)
+                self._group_kw[place] = dict(term.kw)
             elif isinstance(term, DemandCharge):
                 self.charges[place] = term
             elif isinstance(term, V2G):
                 self.v2g = only_v2g(self.v2g, term)
+
+    @cached_property
+    def limits(self) -> list[GivenLimit]:
+        """Each limit on a side of the site or on a group. Several may share a name."""
+        limits = []
+        for place, term in enumerate(self):
+            if isinstance(term, SiteLimit):
+                limits.append(GivenLimit(IMPORT, "import_kw", term.import_kw))
+                limits += [] if term.export_kw is None else [GivenLimit(EXPORT, "export_kw", term.export_kw)]
+            elif isinstance(term, GroupLimit):
+                limits += [
+                    GivenLimit(f"{term.column}:{group}", f"the limit of {term.column} {group}", kw, term.column, group)
+                    for group, kw in self._group_kw[place].items()
+                ]
+        return limits
+
+    @cached_property
+    def groups(self) -> dict[str, list[str]]:
+        """The names of the limits on groups, by the session column that they read."""
+        columns = (term.column for term in self.group_limits)
+        return {column: [limit.name for limit in self.limits if limit.column == column] for column in columns}
 
     @property
     def efficiency(self) -> float:
@@ -76,12 +96,13 @@ class Terms(tuple[Term, ...]):
 def checked_terms(terms: Any) -> Terms:
     if isinstance(terms, Terms):
         return terms
-    if isinstance(terms, tuple | list) and not terms:
-        return NO_TERMS
-    listed = tuple(terms) if isinstance(terms, Iterable) else (None,)
-    if not all(isinstance(term, Term) for term in listed):
-        raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")
-    return Terms(listed)
+    listed = (
+        tuple(terms) if isinstance(terms, (list, tuple, Iterable)) else (None,)
+    )  # the first two are quicker to tell
+    for term in listed:
+        if not isinstance(term, Term):
+            raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")
+    return Terms(listed) if listed else NO_TERMS
 
 
 def saved_terms(terms: Iterable[Term]) -> Terms:

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import lru_cache
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,10 +29,6 @@ def as_profile(values: Any, name: str) -> "float | Floats | pd.Series | TimeOfUs
     if isinstance(values, pd.Series) and (times := _time_index(values.index, name)) is not None:
         return pd.Series(array, index=times)
     return array if array.ndim else float(array)
-
-
-def _is_row(values: Any) -> TypeGuard[Floats]:
-    return type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
 
 
 def _time_index(index: pd.Index, name: str) -> pd.DatetimeIndex | None:
@@ -129,7 +125,7 @@ class Grid:
 
     def with_gaps(self, values: Profile, name: str, start: int, stop: int, *, lowest: bool = False) -> Floats:
         """`per_slot` with NaN where there is no value. A slot takes a series' mean, or its `lowest` value."""
-        profile = values.copy() if _is_row(values) else as_profile(values, name)
+        profile = as_profile(values, name)
         if isinstance(profile, float):
             return np.full(stop - start, profile)
         if isinstance(profile, TimeOfUse):

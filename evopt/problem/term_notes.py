@@ -36,9 +36,9 @@ def notes_on(terms: Terms, task: Task) -> tuple[str, ...]:
 
 
 def require_columns(terms: Terms, task: Task) -> None:
-    for column in terms.groups:
-        if len(task.fleet) and column not in task.fleet.columns:
+    for term in terms.group_limits:
+        if term.column not in task.fleet.columns and len(task.fleet):
             raise InputError(
-                f"a GroupLimit needs the session column {column!r}; "
+                f"a GroupLimit needs the session column {term.column!r}; "
                 f"the sessions' own are {listing(task.fleet.columns) or 'none'}"
             )

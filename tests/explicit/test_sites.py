@@ -15,7 +15,7 @@ import evopt
 from evopt import V2G, DemandCharge, Forecast, GroupLimit, Quadratic, Scenario, SiteLimit, solve_offline, solve_online
 from evopt.studies.benchmark.instances import EVERYDAY, SITES, Size, instance
 from tests.helpers import KINDS, assert_close, one_sided_derivatives
-from tests.mixes import plain_optimum, plain_shortfall, random_bill, random_site
+from tests.mixes import plain_optimum, plain_shortfall, random_bill, random_site, random_usual
 from tests.online.test_procedure import replay
 
 pytestmark = pytest.mark.filterwarnings(
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 STRESS = int(os.environ.get("EVOPT_STRESS", "1"))
 UNSCALED = ["smooth", "degenerate", "unlimited"]
-any_mix = pytest.mark.parametrize("random_mix", [random_site, random_bill])
+any_mix = pytest.mark.parametrize("random_mix", [random_site, random_bill, random_usual])
 
 
 def seeds(count):
