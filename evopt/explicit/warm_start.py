@@ -17,6 +17,7 @@ _CACHED = 3_000  # vehicles. Beyond, a cut mostly waits for memory, so sweeping 
 _CLOSEST = 1e-9
 _SHORT = 8  # slots. Sweeps hand load down a chain of shorter stays too slowly
 _STALLED = 0.35  # of the last sweep's steps: with more left on such a chain, cuts are quicker
+_GRADES = 16  # of choice, for a stay of one slot
 _BATCH, _STAYS = 1_000, 16  # the fewest vehicles that are swept together, and their span in mean stays
 
 
@@ -66,21 +67,26 @@ def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats,
 
 
 @kernel
-def turns(first: Ints, pointer: Ints) -> tuple[Ints, Ints, Ints]:
-    """The vehicles scattered within batches, the same with each batch's shortest stays first, and the batches."""
-    work, ends, longest = np.empty((4, len(first)), np.int64), _batches(first, pointer), 0
-    order, shortest, lengths = work[0], work[1], work[2]
+def turns(first: Ints, pointer: Ints, need: Floats, limit: Floats) -> tuple[Ints, Ints, Ints]:
+    """The vehicles scattered within batches, the same with those first that have the least choice, and the batches.
+
+    The choice grows slowly with the stay, and with the part of its limits that a vehicle does not need.
+    """
+    work, ends, most = np.empty((4, len(first)), np.int64), _batches(first, pointer), 0
+    order, by_choice, choice = work[0], work[1], work[2]
     for v in range(len(first)):
-        lengths[v] = pointer[v + 1] - pointer[v]
-        longest = max(longest, lengths[v])
-    by_length = np.empty(longest + 1, np.int64)
+        count = pointer[v + 1] - pointer[v]
+        room = count * limit[pointer[v] + (count - 1) // 2]
+        choice[v] = _GRADES * math.sqrt(math.sqrt(count)) * (1.0 - need[v] / room) if 0.0 < need[v] < room else 0.0
+        most = max(most, choice[v])
+    by_grade = np.empty(most + 1, np.int64)
     for b in range(len(ends) - 1):
         start, stop = ends[b], ends[b + 1]
         _scatter(order[start:stop], start)
         for k in range(start, stop):
-            shortest[k] = order[k]
-        gather(shortest, start, stop, lengths, longest + 1, by_length, work[3])
-    return order, shortest, ends
+            by_choice[k] = order[k]
+        gather(by_choice, start, stop, choice, most + 1, by_grade, work[3])
+    return order, by_choice, ends
 
 
 @lean_kernel
@@ -97,9 +103,9 @@ def _fill_first(
 
 @kernel
 def warm_start(first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> bool:
-    """Fill the shortest stays first, then sweep. Returns whether that is optimal, as it is where stays nest."""
-    order, shortest, ends = turns(first, pointer)
-    _fill_first(shortest, first, pointer, need, limit, power, load)
+    """Fill the vehicles with the least choice first, then sweep. Returns whether that has reached the optimum."""
+    order, by_choice, ends = turns(first, pointer, need, limit)
+    _fill_first(by_choice, first, pointer, need, limit, power, load)
     steps = np.inf
     for b in range(len(ends) - 1):
         batch, demand = order[ends[b] : ends[b + 1]], 0.0

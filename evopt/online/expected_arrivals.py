@@ -1,5 +1,6 @@
 """A forecast at work during one run: which arrivals to expect from the current slot on."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -88,7 +89,8 @@ class ExpectedArrivals:
         today = int(self._day_of_slot[now])
         if today != self._today:
             self._today, self._histories, self._pools = today, [], {}
-        nights = min(max(self._day_of_slot[int(np.ceil(present.departure.max())) - 1] - today, 0), _DAYS_AHEAD)
+        last = math.ceil(present.departure[present.departure.argmax()]) - 1
+        nights = min(max(int(self._day_of_slot[last]) - today, 0), _DAYS_AHEAD)
         self._histories += [self._history(today + ahead) for ahead in range(len(self._histories), nights + 1)]
         if nights not in self._pools:
             self._pools[nights] = _Pool.of(self._histories[: nights + 1])

@@ -1,5 +1,6 @@
 """The online procedure with a planner in Python: any route, terms, forecasts, and events one at a time."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -142,7 +143,7 @@ class Procedure:
             tickets = np.append(tickets, self.accounts.enrolled + np.arange(len(newcomers)))
         if self.expected is not None:
             expected = self.expected.after(self.now, fleet)
-            fleet, first_need = fleet.join(expected), np.append(first_need, expected.need)
+            fleet, first_need = fleet.join(expected), np.concatenate((first_need, expected.need))
         if not self.cause:
             return Replan(*self._planned(fleet, first_need), tickets)
         hours = (present.departure - np.maximum(present.arrival, self.now)) * self.site.grid.slot_hours
@@ -164,7 +165,7 @@ class Procedure:
         return replace(fleet, columns=fleet.columns | {"drawn_kwh": drawn})
 
     def _planned(self, fleet: Fleet, first_need: Floats) -> tuple[Task, Outcome]:
-        now, stop = self.now, int(np.ceil(fleet.departure.max()))
+        now, stop = self.now, math.ceil(fleet.departure[fleet.departure.argmax()])
         past = self.accounts.load[:now]
         task = Task(self.site, fleet, now, stop, self.allow_shortfall, past, bool(self.cause), self.hint)
         # Vehicles that arrived alike are planned as one, which meters and changes can make untrue.
@@ -243,7 +244,7 @@ class Procedure:
 
 
 def _arrivals(replan: Replan) -> Ints:
-    return np.flatnonzero(replan.task.fleet.arrival[: len(replan.tickets)] >= replan.task.start)
+    return (replan.task.fleet.arrival[: len(replan.tickets)] >= replan.task.start).nonzero()[0]
 
 
 def _quoted(outcome: Outcome, rows: Ints) -> Floats:

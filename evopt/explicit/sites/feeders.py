@@ -8,7 +8,7 @@ from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import NeedsSolver
 from evopt.jit import lean_kernel
 from evopt.problem.limits import Limit
-from evopt.problem.resolved import EXPORT
+from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.task import EXPECTED, Task
 
 
@@ -37,7 +37,7 @@ class Tree(NamedTuple):
 def tree_of(task: Task, limits: dict[str, Limit], discharge_kw: Floats) -> Tree:
     """An expected arrival may never come, so a limit on what flows out counts only real vehicles."""
     branches, real = [], None
-    if limits and np.count_nonzero(task.fleet.rank == EXPECTED):
+    if limits.keys() - {IMPORT} and np.count_nonzero(task.fleet.rank == EXPECTED):
         real = task.fleet.rank != EXPECTED
     for name, limit in limits.items():
         if (members := limit.members) is None:

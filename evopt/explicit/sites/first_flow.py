@@ -35,12 +35,8 @@ def _take(
     flow, entry, count = net.flow, net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1
     for k in range(0, count, WIDTH):
         rest, s, e = count - k, first + k, entry + k
-        slots, here, had, free = (
-            read(length, s, rest, 1.0),
-            read(level, s, rest, 0.0),
-            read(flow, e, rest, 0.0),
-            read(room, s, rest, 0.0),
-        )
+        slots, here = read(length, s, rest, 1.0), read(level, s, rest, 0.0)
+        had, free = read(flow, e, rest, 0.0), read(room, s, rest, 0.0)
         power = lesser(read(net.high, e, rest, 0.0), most * slots)
         power = lesser(power, had + free) if most < np.inf else power
         power = where(here <= bar, greater(power, had), had)
@@ -48,9 +44,8 @@ def _take(
         if more >= left:  # the last of its need goes slot by slot, which leaves fewer of them partly used
             for j in range(min(rest, WIDTH)):
                 at, own = index(s + j), index(e + j)
-                kw = min(
-                    flow[own] + left, net.high[own], most * length[at], flow[own] + room[at] if most < np.inf else most
-                )
+                kw = min(flow[own] + left, net.high[own], most * length[at])
+                kw = min(kw, flow[own] + room[at]) if most < np.inf else kw
                 if level[at] <= bar and kw > flow[own]:
                     level[at], room[at] = level[at] + (kw - flow[own]) / length[at], room[at] - (kw - flow[own])
                     left, flow[own] = 0.0 if kw == flow[own] + left else left - (kw - flow[own]), kw
@@ -79,7 +74,7 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
     firsts = np.empty(count, np.int64)
     for c in range(count):
         firsts[c] = int(vehicles.arrival[c])
-    for c in turns(firsts, net.pointer)[1] if count else firsts:
+    for c in turns(firsts, net.pointer, vehicles.need, net.high)[1] if count else firsts:
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
         if left < 0.0:  # a battery filled beyond its need under an earlier plan
             for k in range(size):

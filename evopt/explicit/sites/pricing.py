@@ -60,7 +60,7 @@ class SitePrices:
     def limit_prices(self) -> dict[str, Floats]:
         site, found, parts = self._site, self._found, self._own_part
         prices = {name: np.zeros(site.count) for name in site.limits}
-        if IMPORT in prices and len(full := np.flatnonzero(self._own[MOST] == np.inf)):
+        if IMPORT in prices and len(full := (self._own[MOST] == np.inf).nonzero()[0]):
             least = self._low[parts[full]]
             if found is not None:
                 pool = self._sharing.pool[full]

@@ -156,7 +156,7 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
 
 
 def _most_over(load: Floats, kw: Floats | float) -> float:
-    return float(load.max() - kw if isinstance(kw, float) else (load - kw).max())
+    return float(load[load.argmax()] - kw if isinstance(kw, float) else (load - kw).max())  # `max` is slow to start
 
 
 def _served(site: SiteFlow, limits: dict[str, Limit], in_full: Callable[[], SiteFlow]) -> Floats:
