@@ -26,7 +26,7 @@ def main() -> None:
     sizes |= {Path(file).name: Size(file) for file in parser.parse_args().files}
     warnings.simplefilter("ignore", evopt.EvoptWarning)
     rows = [[name, *(_gain(instance(problem, size, 0)) for problem in _PROBLEMS)] for name, size in sizes.items()]
-    print(table(["Sessions", *(PROBLEM_NAMES[problem].capitalize() for problem in _PROBLEMS)], rows))
+    print(table(["Sessions", *(PROBLEM_NAMES[problem] for problem in _PROBLEMS)], rows))
 
 
 def _gain(case: Instance) -> str:
