@@ -63,13 +63,17 @@ def test_a_saved_schedule_opens(number, build):
     assert loaded.prices.to_dict() == pytest.approx(built.prices.to_dict())
 
 
-@pytest.mark.parametrize(("number", "build"), [(1, saved.operator), (2, saved.billed_operator)])
-def test_a_saved_operator_goes_on(number, build):
+@pytest.mark.parametrize(
+    ("number", "build", "planned"), [(1, saved.operator, [5.454435, 0]), (2, saved.billed_operator, [2])]
+)
+def test_a_saved_operator_goes_on(number, build, planned):
+    """It follows the plan in its file. A later search may split the same load otherwise between the vehicles."""
     loaded, built = evopt.load(HERE / f"operator_format_{number}.npz"), build()
+    assert loaded.power().tolist() == pytest.approx(planned, abs=1e-6)
     while not built.done:
-        assert loaded.power().to_dict() == pytest.approx(built.power().to_dict(), abs=1e-6)
+        assert loaded.power().sum() == pytest.approx(built.power().sum(), abs=1e-6)
         loaded.advance(), built.advance()
-    assert loaded.schedule().cost == pytest.approx(built.schedule().cost)
+    assert loaded.schedule().cost == pytest.approx(built.schedule().cost) and loaded.schedule().verify().ok
 
 
 @pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
