@@ -142,7 +142,8 @@ def random_usual(seed, kind="smooth", most_vehicles=8, most_slots=20):
     mix.case.columns.pop("priority", None)
     kept = {name: kw for name, kw in mix.limits.items() if name == "import_limit" or name.startswith("circuit")}
     limits = {name: np.full(len(kw), kw.max()) for name, kw in kept.items()}
-    return Usual(mix.case, mix.a, mix.b if seed % 3 else np.full(len(mix.b), mix.b[0]), None, limits, v2g=mix.v2g)
+    b, charges = mix.b if seed % 3 else np.full(len(mix.b), mix.b[0]), mix.more_charges * (seed % 4 > 1)
+    return Usual(mix.case, mix.a, b, None, limits, v2g=mix.v2g, more_charges=charges)
 
 
 class Usual(Mix):
@@ -154,7 +155,7 @@ class Usual(Mix):
             evopt.SiteLimit(kw[0]) for name, kw in self.limits.items() if ":" not in name
         ]
         circuits = {name[-1]: kw[0] for name, kw in self.limits.items() if ":" in name}
-        return terms + [evopt.GroupLimit("circuit", circuits)] * bool(circuits)
+        return terms + [evopt.GroupLimit("circuit", circuits)] * bool(circuits) + self.charges()
 
 
 def _model(mix, energy):

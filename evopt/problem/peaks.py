@@ -13,7 +13,7 @@ from evopt.problem.task import Task
 from evopt.problem.terms import DemandCharge
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Peaks:
     """The billing periods that a task touches.
 

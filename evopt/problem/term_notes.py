@@ -8,7 +8,22 @@ from evopt.problem.task import Task
 
 
 def notes_on(terms: Terms, task: Task) -> tuple[str, ...]:
-    fleet, grid, notes = task.fleet, task.site.grid, []
+    fleet, notes = task.fleet, [*notes_on_charges(terms, task)]
+    if terms.v2g and len(fleet) and "max_discharge_kw" not in fleet.columns:
+        notes.append("V2G is on, but the sessions have no max_discharge_kw, so none discharges")
+    for column, names in terms.groups.items() if len(fleet) else ():
+        limits = limits_of(terms, task)
+        if column not in fleet.columns:  # only an operator gets here: its next vehicle may yet have it
+            notes.append(f"no session has the column {column!r}, so its GroupLimit binds none")
+        elif empty := [name for name in names if not limits[name].size]:
+            notes.append(f"no session belongs to {listing(empty)}; check the spelling and type of the group")
+    if terms and "priority" in fleet.columns and fleet.priorities() is None:
+        notes.append("the column priority does not hold numbers, so it does not decide who falls short")
+    return tuple(notes)
+
+
+def notes_on_charges(terms: Terms, task: Task) -> tuple[str, ...]:
+    grid, notes = task.site.grid, []
     for charge in terms.charges.values():
         if charge.during is not None and not peaks_of(charge, task).counted.any():
             notes.append(
@@ -22,16 +37,6 @@ def notes_on(terms: Terms, task: Task) -> tuple[str, ...]:
                     f"the demand charge bills one peak for a run that touches {months} months; "
                     "period='month' (--demand-period month) bills each"
                 )
-    if terms.v2g and len(fleet) and "max_discharge_kw" not in fleet.columns:
-        notes.append("V2G is on, but the sessions have no max_discharge_kw, so none discharges")
-    for column, names in terms.groups.items() if len(fleet) else ():
-        limits = limits_of(terms, task)
-        if column not in fleet.columns:  # only an operator gets here: its next vehicle may yet have it
-            notes.append(f"no session has the column {column!r}, so its GroupLimit binds none")
-        elif empty := [name for name in names if not limits[name].size]:
-            notes.append(f"no session belongs to {listing(empty)}; check the spelling and type of the group")
-    if terms and "priority" in fleet.columns and fleet.priorities() is None:
-        notes.append("the column priority does not hold numbers, so it does not decide who falls short")
     return tuple(notes)
 
 

@@ -2,21 +2,22 @@
 
 from bisect import bisect_left
 from collections.abc import Hashable
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from evopt.arrays import Ints
-from evopt.jit import kernel
+from evopt.jit import inlined, kernel
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
 MONDAY = -3 * DAY  # the last one before 1970
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EPOCH, _NAIVE_EPOCH = datetime(1970, 1, 1, tzinfo=UTC), datetime(1970, 1, 1)
+_MARCH_OF_YEAR_0 = 719_468  # days before 1970. Every 146,097 days hold 4,800 months.
 _STEADY = 3 * 86_400  # no zone changes its offset twice within this many seconds
 _BLOCK = 64 * _STEADY  # the seconds whose offsets are found and cached together
 
@@ -40,34 +41,38 @@ def weekly_passes(marks: Ints, zone: tzinfo | None, first: int, last: int) -> tu
 def period_starts(zone: tzinfo | None, first: int, step: int, slots: int, monthly: bool) -> Ints:
     """The first slot of each local day or month in which a slot starts."""
     last = first + slots * step
-    if monthly:
-        earliest, latest = (local_time(None, time) for time in (first - DAY, last + DAY))
-        months = range(12 * earliest.year + earliest.month - 1, 12 * latest.year + latest.month)
-        midnights = np.array([(date(month // 12, month % 12 + 1, 1) - _EPOCH.date()).days * DAY for month in months])
-    else:
-        midnights = np.arange(first // DAY * DAY, last + DAY, DAY)
-    return _first_slots(midnights, np.array([*_offsets(zone, first, last), (last, 0)]), step)
+    return _first_slots(np.array([*_offsets(zone, first, last), (last, 0)]), step, monthly)
 
 
 @kernel
-def _first_slots(midnights: Ints, offsets: Ints, step: int) -> Ints:
+def _first_slots(offsets: Ints, step: int, monthly: bool) -> Ints:
     """A clock that is set back across midnight does not reopen a period."""
-    starts, count, passed, first = np.zeros(len(midnights) + 1, np.int64), 1, 0, offsets[0, 0]
+    first, day, count = offsets[0, 0], offsets[0, 0] // DAY, 1
+    starts = np.zeros(offsets[-1, 0] // DAY - day + 3, np.int64)
+    period = (day + _MARCH_OF_YEAR_0) * 4_800 // 146_097 - 1 if monthly else day  # one that has begun already
     for piece in range(len(offsets) - 1):
-        while passed < len(midnights):
-            slot = -((first - max(offsets[piece, 0], midnights[passed] - offsets[piece, 1])) // step)
+        while True:
+            midnight = (_first_day(period) if monthly else period) * DAY
+            slot = -((first - max(offsets[piece, 0], midnight - offsets[piece, 1])) // step)
             if first + slot * step >= offsets[piece + 1, 0]:
                 break
-            passed += 1
+            period += 1
             if slot > starts[count - 1]:
                 starts[count] = slot
                 count += 1
     return starts[:count]
 
 
+@inlined
+def _first_day(month: int) -> int:
+    """Since 1970. Months are counted from March of year 0, so that a leap day ends its year."""
+    year = month // 12
+    return 365 * year + year // 4 - year // 100 + year // 400 + (153 * (month % 12) + 2) // 5 - _MARCH_OF_YEAR_0
+
+
 def local_time(zone: tzinfo | None, time: int) -> datetime:
-    instant = _EPOCH + timedelta(microseconds=time // 1000)
-    return instant.replace(tzinfo=None) if zone is None else instant.astimezone(zone)
+    since = timedelta(0, 0, time // 1000)
+    return _NAIVE_EPOCH + since if zone is None else (_EPOCH + since).astimezone(zone)
 
 
 def _offsets(zone: tzinfo | None, first: int, last: int) -> list[tuple[int, int]]:

@@ -37,8 +37,9 @@ def agrees_with_the_long_way(module, scenario, cost, terms):
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "offset"])
 def test_one_call(kind):
-    mixes = [random_usual(seed, kind) for seed in range(40)]
-    assert sum(agrees_with_the_long_way(at_once, mix.scenario(), mix.cost(), mix.terms()) for mix in mixes) >= 10
+    mixes = [random_usual(seed, kind) for seed in range(60)]
+    short = [mix for mix in mixes if agrees_with_the_long_way(at_once, mix.scenario(), mix.cost(), mix.terms())]
+    assert 7 <= sum(bool(mix.charges()) for mix in short) <= len(short) - 7
 
 
 def test_one_call_keeps_the_note_on_partly_used_slots():

@@ -53,3 +53,10 @@ def test_periods_and_patterns_follow_the_local_clock(zone, change):
         pattern = evopt.time_of_use(weekdays, weekends)
         assert grid.with_gaps(pattern, "", first, size, lowest=True).tolist() == values.min(axis=1).tolist()
         np.testing.assert_allclose(grid.per_slot(pattern, "", first), values.mean(axis=1), rtol=1e-14)
+
+
+def test_months_begin_where_pandas_has_them_over_five_centuries():
+    for first in pd.date_range("1700-01-01", "2200-01-01", freq="9973D"):
+        days = pd.date_range(first, periods=10_000)
+        starts = Grid(len(days), 24.0, first).period_starts("month", len(days))
+        assert starts.tolist() == sorted({0, *np.flatnonzero(days.day == 1)})

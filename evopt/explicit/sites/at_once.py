@@ -1,7 +1,8 @@
 """The usual small problem in one call to one kernel, since it takes less time to solve than to hand over in steps.
 
-That is a whole scenario with a quadratic cost, V2G, and constant limits on import and on the groups of one column.
-Anything else is left to `solving.py`, as is a problem that turns out to need an error or a shortfall.
+That is a whole scenario with a quadratic cost, V2G, demand charges, and constant limits on import and on the groups of
+one column. Anything else is left to `solving.py`, as is a problem that turns out to need an error, a shortfall or a
+second search for its peaks.
 """
 
 import math
@@ -12,22 +13,36 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import sorted_order
+from evopt.explicit.quadratic import count_entries
 from evopt.explicit.route import NAME
-from evopt.explicit.sites.charges import solve_under_peaks
+from evopt.explicit.sites.charges import BILL_WEIGHT, LONG_CHAIN, SOFT, UNSEARCHED, solve_site, solve_under_peaks
 from evopt.explicit.sites.decomposition import new_flow
 from evopt.explicit.sites.first_flow import charge_greedily
 from evopt.explicit.sites.network import Network, Vehicles, copy_to_rows
-from evopt.explicit.sites.price_ranges import price_ranges
+from evopt.explicit.sites.peak_pools import Sharing
+from evopt.explicit.sites.peak_search import Guess
+from evopt.explicit.sites.price_ranges import OPTIMAL, price_ranges
 from evopt.explicit.sites.segments import Calendar, Charges, spread
-from evopt.explicit.sites.site import BUY, FEEDERS, IMPORTS, SiteArrays, build, has_endless_discharge
+from evopt.explicit.sites.site import (
+    BUY,
+    FEEDERS,
+    IMPORTS,
+    Periods,
+    SiteArrays,
+    build,
+    has_endless_discharge,
+    periods_of,
+)
 from evopt.explicit.sites.solving import LaterPrices
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import kernel, zero
+from evopt.jit import LENGTHY, inlined, kernel, zero
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, quadratic_total
+from evopt.problem.peaks import peaks_of
 from evopt.problem.resolved import Terms
 from evopt.problem.slots import Profile
 from evopt.problem.task import NEW, Outcome, Task
+from evopt.problem.term_notes import notes_on_charges
 from evopt.problem.within_slots import note_on_passing, passed
 
 _NO_BATTERIES = (np.empty(0),) * 3
@@ -37,7 +52,7 @@ _NO_GROUPS = np.empty(0, np.int64)
 def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
     """For a task that is not lengthy, with its notes. None if the problem is not a usual one."""
     fleet, columns = task.fleet, task.fleet.columns
-    if not isinstance(curve, QuadraticCurve) or curve.sell is not None or curve.dearer is not None or terms.charges:
+    if not isinstance(curve, QuadraticCurve) or curve.sell is not None or curve.dearer is not None:
         return None
     if "priority" in columns or (terms.v2g and "max_discharge_kw" not in columns) or len(terms.group_limits) > 1:
         return None
@@ -60,12 +75,17 @@ def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
         own = batteries_of(fleet, v2g=True)
         batteries = own.discharge_kw, own.floor_kwh, own.ceiling_kwh
     hours, stays = task.site.grid.slot_hours, (fleet.arrival, fleet.departure, fleet.need, fleet.max_kw)
-    solved = _solve(task.base, *curve.coefficients(), hours, stays, batteries, group, np.array(kw))
+    periods = None
+    if charges := terms.paid_charges:
+        if LONG_CHAIN * count_entries(0, fleet.arrival, fleet.departure) > LENGTHY:
+            return None
+        periods = periods_of(task, [peaks_of(charge, task) for charge in charges])
+    solved = _solve(task.base, *curve.coefficients(), hours, stays, batteries, group, np.array(kw), periods)
     if solved is None:
         return None
     power, load, (low, high), noise, cost, passing = solved
     outcome = Outcome(NAME, power, load, fleet.need, low, fleet.capped(high), load, hours * cost)
-    outcome.notes = note_on_passing(task, *passing)
+    outcome.notes = notes_on_charges(terms, task) + note_on_passing(task, *passing)
     return LaterPrices(task, curve, terms, power, load, noise).added_to(outcome)
 
 
@@ -80,9 +100,11 @@ def _solve(
     batteries: tuple[Floats, ...],
     group: Ints,
     kw: Floats,
+    periods: Periods | None,
 ) -> tuple[Any, ...] | None:
     """`kw` is by group. `batteries` and `group` are by session, or empty if there are none."""
     sessions, groups, no, now = len(stays[0]), len(kw) - 1, bool(zero()), zero()
+    limited = groups > 0 or kw[0] < np.inf
     real, whole = np.zeros((5, sessions)), np.zeros((3, sessions), np.int64)
     members, times = np.zeros((groups, sessions), np.bool_), real[3:].ravel()
     for v in range(sessions):
@@ -98,7 +120,8 @@ def _solve(
             return None
     own = stays + (batteries if len(batteries[0]) else (real[0], real[1], real[2]))
     varying, parent, nothing = b.reshape(1, len(b))[: min(len(b), 1)], np.zeros(groups, np.int64), b[:0]
-    calendar = Calendar(now, base, profiles, varying, parent[:0], nothing, nothing, members[:0])
+    billed = (parent[:0], nothing, nothing, members[:0]) if periods is None else periods
+    calendar = Calendar(now, base, profiles, varying, *billed)
     built = build(calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], no, no)
     net, vehicles, costs = Network(*built[0]), Vehicles(*built[1]), SegmentCosts(*built[2])
     site = SiteArrays(net, vehicles, costs, Charges(*built[3]), *built[4])
@@ -106,16 +129,38 @@ def _solve(
     if not a and has_endless_discharge(net.pointer, net.low, vehicles.discharge_kw):
         return None
 
-    charge_greedily(net, vehicles, costs, not no)
-    noise, _, excess = solve_under_peaks(site, new_flow(net, vehicles, costs, site.node_of, zero(), nothing), nothing)
+    if periods is None:
+        charge_greedily(net, vehicles, costs, not no)
+        flow = new_flow(net, vehicles, costs, site.node_of, zero(), nothing)
+        noise, _, excess = solve_under_peaks(site, flow, nothing)
+        ends, optimal = price_ranges(site, a, tariff, noise, class_of, None, no)[3], excess <= noise
+    else:
+        noise, ends, optimal = _find_peaks(site, a, tariff, class_of, limited)
     power, load, over = np.empty(entries), base.copy(), 0
     spread(first, costs.size, site.load, load)
     for slot in range(len(load) if kw[0] < np.inf else 0):  # the base load may pass the limit where nobody charges
         over += load[slot] - limits[0] > noise
-    if excess > noise or over:
+    if over or not optimal:
         return None
     copy_to_rows(net.pointer, net.flow, costs.size, vehicles.arrival, class_of, size, power)
-    ends, passing = price_ranges(site, a, tariff, noise, class_of, None, no)[3], (0.0, 0, 0, 0)
-    if groups or kw[0] < np.inf:
+    cost, passing = quadratic_total(load, a, b, flat), (0.0, 0, 0, 0)
+    for k, peak in enumerate(site.peaks):
+        cost += site.charges.price[k] * peak
+    if limited:
         passing = passed((now, stays[0], stays[1], sorted_order(times)), power, load, members, limits, varying)
-    return power, load, ends, noise, quadratic_total(load, a, b, flat), passing
+    return power, load, ends, noise, cost, passing
+
+
+@inlined
+def _find_peaks(site: SiteArrays, a: float, tariff: Floats, class_of: Ints, limited: bool) -> tuple[float, Any, bool]:
+    """The first search of `charges.optimum`. Returns the noise, the price ranges, and whether no second is needed."""
+    (peak, price, settled), no = site.charges, bool(zero())
+    own_price = price.copy()
+    for k in range(len(price)):
+        own_price[k] /= 2 * a or 1.0
+    guess = Guess(settled.copy(), np.zeros(peak.shape), own_price, price, 0.0 if a else BILL_WEIGHT, no)
+    noise, unplaced, short, ending = solve_site(site, guess, not no, limited, no)
+    ends, in_order, (proven, sharing, _) = price_ranges(site, a, tariff, noise, class_of, site.peaks, no)[3:]
+    for k in range(len(price) if ending == UNSEARCHED else 0):
+        proven &= Sharing(*sharing).left[k] > OPTIMAL * price[k]
+    return noise, ends, proven and unplaced <= noise and not short and (in_order or a != 0.0 or ending != SOFT)

@@ -18,12 +18,12 @@ from evopt.problem.task import Hint
 
 # A plain bill is given a quadratic part this many times smaller. The optimum with that is the flattest of the cheapest
 # if it is among the cheapest at all, which it is once the part is small enough.
-_BILL_WEIGHT = 1e4
-_LONG_CHAIN = 12  # peaks
+BILL_WEIGHT = 1e4
+LONG_CHAIN = 12  # peaks
 _NEAR_MISS = 1e-3  # of a charge: after a wider one, the shares found are no good guess
 
 # How a solve ends: with no search, with the flow that a search left under its soft caps, or under hard ones.
-_UNSEARCHED, _SOFT, _HARD = range(3)
+UNSEARCHED, SOFT, HARD = range(3)
 
 
 def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
@@ -37,16 +37,16 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
         return prices, None
     kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price / (2 * curve.a or 1.0)
     warm = hint is not None and take_hint(site, hint, kw, shares)
-    weight = _BILL_WEIGHT * curve.is_linear
+    weight = BILL_WEIGHT * curve.is_linear
     guess = Guess(kw, shares, own_price, price, weight, warm)
     ending = _solve(site, guess, first=True)
-    if ending == _UNSEARCHED:
+    if ending == UNSEARCHED:
         # Where a higher peak would cost the same, it may allow a flatter load, which only the search can tell.
         if (prices := SitePrices(site)).no_peak_could_rise():
             return prices, hint_from(site, guess)
         _solve(site, guess, first=False)
     prices = _priced(site)
-    if ending == _SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
+    if ending == SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
         _solve(site, guess._replace(wanted=0 * price), first=False)
         prices = _priced(site)
     for attempt in range(4):
@@ -54,11 +54,11 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
             break
         missed, worst = prices.missed, np.abs(prices.missed / price).max()
         longest = find_stretches(site.arrays, missed)[0][:, 2].max(initial=0)
-        if weight and longest > _LONG_CHAIN and worst < (1e-2 if weight == _BILL_WEIGHT else 1e2) / weight:
+        if weight and longest > LONG_CHAIN and worst < (1e-2 if weight == BILL_WEIGHT else 1e2) / weight:
             # A saving can halve with every link of a chain, until no weight shows it. It is magnified instead.
             own_price += missed * (10 / weight / worst)
         elif weight and (worst < 1e2 / weight or attempt):  # a base load that dwarfs the vehicles makes wide misses
-            weight = min(1e3 * weight, 1e6 * _BILL_WEIGHT)
+            weight = min(1e3 * weight, 1e6 * BILL_WEIGHT)
         _solve(site, Guess(kw, shares, own_price, missed, weight, bool(worst < _NEAR_MISS)), first=False)
         prices = _priced(site)
     if not prices.proven:
@@ -67,16 +67,16 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
 
 
 def _solve(site: SiteFlow, guess: Guess | None, *, first: bool) -> int:
-    solves = 1 if guess is None or guess.warm else min(len(guess.kw), _LONG_CHAIN)
+    solves = 1 if guess is None or guess.warm else min(len(guess.kw), LONG_CHAIN)
     lengthy = solves * len(site.net.node) > LENGTHY
     site.noise, site.unplaced, site.short, ending = interruptibly(
-        _solve_site, site.arrays, guess, first, bool(site.limits), site.short, lengthy=lengthy
+        solve_site, site.arrays, guess, first, bool(site.limits), site.short, lengthy=lengthy
     )
     return ending
 
 
 @kernel
-def _solve_site(
+def solve_site(
     site: SiteArrays, guess: Guess | None, first: bool, limited: bool, short: bool
 ) -> tuple[float, float, bool, int]:
     """Limits come first, then needs, then cost. The `first` call makes no search if no peak has to rise."""
@@ -102,18 +102,18 @@ def _solve_site(
         for c in range(len(need)):
             net.high[net.pointer[c + 1] - 1] = max(need[c], 0.0)
     if guess is None:
-        return noise, unplaced, short, _UNSEARCHED
+        return noise, unplaced, short, UNSEARCHED
     if first and not warm:
         rose = False
         for k in range(len(under)):
             rose, under[k] = rose or site.peaks[k] > under[k] + noise, site.peaks[k]
         if not rose:
-            return noise, unplaced, short, _UNSEARCHED
+            return noise, unplaced, short, UNSEARCHED
     if search_peaks(site, flow, guess, first and not warm) and first:
         noise, unplaced, _ = read_loads(site)
-        return noise, unplaced, short, _SOFT
+        return noise, unplaced, short, SOFT
     noise, unplaced, _ = solve_under_peaks(site, flow, under)
-    return noise, unplaced, short, _HARD
+    return noise, unplaced, short, HARD
 
 
 @kernel

@@ -26,6 +26,8 @@ BUY, SELL, EXPORTS, IMPORTS, FEEDERS = range(5)  # the order of a `Calendar`'s p
 _NO_CHARGES = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, 0), dtype=bool)
 _NO_SLOTS = np.empty(0, dtype=bool)
 
+Periods = tuple[Ints, Floats, Floats, Bools]  # the last fields of a `Calendar`
+
 
 class SiteArrays(NamedTuple):
     """What the kernels need to solve and price a site.
@@ -77,9 +79,10 @@ class SiteFlow:
         export = limits[EXPORT].given if EXPORT in limits and not self.real_group else np.inf
         profiles = [buy, np.inf if sell is None else sell, export, limits[IMPORT].given if IMPORT in limits else np.inf]
         profiles += [branch.out_kw for branch in tree.branches] + [branch.in_kw for branch in tree.branches]
+        constants, varying = stacked(profiles, len(base))
         own = fleet.arrival, fleet.departure, fleet.need, fleet.max_kw
         net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = build(
-            _calendar(task, profiles, charges),
+            Calendar(task.start, base, constants, varying, *periods_of(task, charges)),
             a,
             task.slot_hours,
             (*own, batteries.discharge_kw, batteries.floor_kwh, batteries.ceiling_kwh),
@@ -131,17 +134,15 @@ class SiteFlow:
         return values
 
 
-def _calendar(task: Task, profiles: list[Floats | float], charges: Sequence[Peaks]) -> Calendar:
-    periods = _NO_CHARGES
-    if charges:
-        periods = (
-            np.concatenate([peaks.starts for peaks in charges]),
-            np.concatenate([peaks.settled for peaks in charges]),
-            np.array([peaks.price_per_kw / task.slot_hours for peaks in charges]),
-            np.array([peaks.counted for peaks in charges]),
-        )
-    constants, varying = stacked(profiles, task.stop - task.start)
-    return Calendar(task.start, task.base, constants, varying, *periods)
+def periods_of(task: Task, charges: Sequence[Peaks]) -> Periods:
+    if not charges:
+        return _NO_CHARGES
+    return (
+        np.concatenate([peaks.starts for peaks in charges]),
+        np.concatenate([peaks.settled for peaks in charges]),
+        np.array([peaks.price_per_kw / task.slot_hours for peaks in charges]),
+        np.array([peaks.counted for peaks in charges]),
+    )
 
 
 @kernel
