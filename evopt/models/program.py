@@ -14,22 +14,21 @@ from evopt.problem.task import Task
 
 
 def units(task: Task, curve: Curve) -> tuple[float, float]:
-    """A typical vehicle's power, and the largest price to expect."""
-    layout = task.layout
-    hours = task.slot_hours * np.diff(layout.pointer)
+    """A typical vehicle's power, and the largest price to expect. A battery follows a load or a tariff at any need."""
+    hours = task.slot_hours * np.diff(task.pointer)
     even = task.fleet.need / hours
     # A re-plan may have only rounding left to deliver, which says nothing about the size of the problem.
     sizes = np.clip(even, 1e-2 * task.fleet.energy / hours, task.fleet.energy / hours)
     unit_kw = float(np.sqrt(np.mean(sizes**2))) if len(sizes) else 0.0
     discharge = np.nan_to_num(task.fleet.column("max_discharge_kw").astype(float), posinf=0).max(initial=0.0)
     spread = np.abs(task.base).max(initial=0.0)
-    unit_kw = max(unit_kw, 0.1 * min(discharge, spread)) or float(spread) or 1.0
-    loads = (task.base, task.total_load(even[layout.session]), task.base + unit_kw)
+    swing = np.ptp(curve.b) / (2 * curve.a or 1e-99) if isinstance(curve, QuadraticCurve) and len(hours) else 0.0
+    unit_kw = max(unit_kw, 0.1 * min(discharge, max(spread, swing))) or float(spread) or 1.0
+    loads = (task.base, task.total_load(even[task.layout.session]), task.base + unit_kw)
     if isinstance(curve, SmoothCurve):
         # A steep f would be far too dear at the even spread, so take it at the mean.
         loads = (task.base, np.array([loads[1].mean()]), task.base)
-    unit_price = max(float(np.abs(curve.slope(load)).max(initial=0.0)) for load in loads)
-    return unit_kw, unit_price or 1.0
+    return unit_kw, max(float(np.abs(curve.slope(load)).max(initial=0.0)) for load in loads) or 1.0
 
 
 class Program(Formulation):
@@ -41,8 +40,7 @@ class Program(Formulation):
     def load(self, task: Task, curve: Curve) -> None:
         """Set the needs, base load and cost, for the stays that this program was built on."""
         refuse_dearer_export(curve, task, lambda: task.total_load(self.plan.min_kw), self.draft.limits)
-        self.task, self.curve = task, curve
-        self.unit_kw, self.unit_price = units(task, curve)
+        self.task, self.curve, (self.unit_kw, self.unit_price) = task, curve, units(task, curve)
         self.unit_cost = self.unit_kw * self.unit_price * task.slot_hours
         self.base_load.value = task.base.copy()
         # Rounding in an earlier plan may leave a vehicle at full power a trace more than it can take.

@@ -66,6 +66,8 @@ def solve(program: Program, solver: Solver) -> Outcome:
         how = f"chose the flattest of {name}'s optima" if chooser is None else f"took the integers that {name} chose"
         notes.append(f"{SECOND_SOLVER}: {last.name} {how}")
     outcome = read_outcome(scaled, served, prices, name, caveats)
+    if not np.allclose(np.ravel(program.power.value), outcome.power, rtol=1e-3, atol=1e-3 * program.unit_kw):
+        raise SolverError("a bound on power binds, but dwarfs the needs too far for a solver; write it as a constraint")
     if not np.isfinite(outcome.cost):  # the standard form has a value even where rounding leaves a function's domain
         outside = program.task.slot_hours * program.curve.total(outcome.load) * isinstance(program.curve, SmoothCurve)
         outcome.cost = scaled.cost(solution.x) + outside

@@ -101,7 +101,7 @@ class Solver:
         """For a last attempt that ended with this status, and missed the optimality conditions by `error`."""
         if status == cp.OPTIMAL:
             said = f"called its answer optimal, but it or its duals miss the optimality conditions by {error:.1g}"
-            advice = "prices need right duals, so name another solver, such as CLARABEL"
+            advice = "prices need right duals, so name another solver, such as CLARABEL or OSQP"
         elif "unbounded" in status:
             said, advice = "finds that the cost can fall without end", "bound every power and variable"
         else:

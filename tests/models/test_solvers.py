@@ -242,3 +242,24 @@ def test_random_bills_flattened_in_one_solve(solver, kind, monkeypatch):
         # Beside needs a million times larger, a solver cannot see the last of a vehicle's room.
         for view in ("prices" if kind == "unequal" else "price_range", "slot_prices"):
             assert_close(getattr(other, view), getattr(own, view), 1e-6, np.abs(mix.b).max() or 1)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP", "HIGHS"])
+@pytest.mark.parametrize("need", [1e-3, 1e-9])
+@pytest.mark.parametrize("minimum_kw", [0, 8])
+def test_a_battery_that_needs_next_to_nothing_still_trades_at_full_power(solver, need, minimum_kw):
+    scenario = Scenario.from_arrays([0], [4], [need], [0] * 4, max_kw=7, max_discharge_kw=[5])
+    terms = [V2G(), evopt.DemandCharge(10 * bool(minimum_kw), minimum_kw=minimum_kw)]
+    schedule = solve_offline(scenario, Quadratic(0, [0.13, 0.13, 0.21, 0.21]), solver, terms)
+    assert schedule.total_load.tolist() == pytest.approx([5 + need / 2] * 2 + [-5] * 2, abs=1e-6)
+    assert schedule.cost == pytest.approx(10 * minimum_kw - 0.8 + 0.13 * need, abs=1e-7)
+
+
+def test_a_bound_that_was_left_out_as_too_far_is_not_passed_in_silence():
+    class Trading(evopt.Term):
+        def apply(self, plan):
+            plan.min_kw = -5.0
+
+    scenario = Scenario.from_arrays([0], [2], [1e-6], [0, 0])
+    with pytest.raises(SolverError, match="dwarfs the needs"):
+        solve_offline(scenario, Quadratic(0.001, [0.1, 0.2]), terms=[Trading()])
