@@ -21,6 +21,7 @@ from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, si
 from evopt.results.term_checks import check_built_in, check_limits
 
 _ACCOUNTS = ("energy", "total load", "shortfall", "cost")  # these hold whatever was drawn
+_VISIBLE = 1e-5  # of the load: 1e-9 of this is 45 roundings
 
 
 @dataclass(frozen=True, repr=False)
@@ -214,5 +215,7 @@ def _regret(audit: Audit, v2g: V2G, price: Floats, worth: Floats) -> Floats:
 
 
 def _energy_size(audit: Audit, task: Task) -> float:
+    """At least so large that 1e-9 of it can be told from the rounding of the total load."""
     asked = size_of(task.fleet.energy, otherwise=audit.kw * task.slot_hours)
-    return max(asked, size_of(task.per_session(abs(audit.power)) * task.slot_hours, otherwise=0.0))
+    moved = size_of(task.per_session(abs(audit.power)) * task.slot_hours, otherwise=0.0)
+    return max(asked, moved, _VISIBLE * audit.kw * task.slot_hours)

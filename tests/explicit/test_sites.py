@@ -41,7 +41,9 @@ def test_optimality_conditions(kind, random_mix):
     assert failed == {}
 
 
-@pytest.mark.parametrize(("random_mix", "seed"), [(random_site, 1243), (random_bill, 1745), (random_bill, 1920)])
+@pytest.mark.parametrize(
+    ("random_mix", "seed"), [(random_site, 1243), (random_bill, 950), (random_bill, 1745), (random_bill, 1920)]
+)
 def test_peaks_are_found_above_a_huge_base_load(random_mix, seed):
     """In the last, a set that is levelled again has lost some of a vehicle's links."""
     assert random_mix(seed, "offset", *((40, 40) if seed % 10 == 0 else ())).solve().verify(1e-9).ok
