@@ -26,6 +26,7 @@ def main() -> int:
     parser.add_argument("files", nargs="*", metavar="FILE", help="sessions, at 7 kW if they state no limit")
     parser.add_argument("--slices", type=int, default=300, metavar="N", help="how many to draw (default: 300)")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--charge", choices=slices.CHARGES, help="run only the slices with this demand charge")
     parser.add_argument("--days", type=int, metavar="N", help="keep only the first days of each file")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write every row as CSV")
     mode = parser.add_mutually_exclusive_group()
@@ -55,21 +56,23 @@ def main() -> int:
         name, measured, summary = "growth", growth.measure(files), growth.summary
     else:
         numbers = range(arguments.slices) if arguments.only is None else [arguments.only]
-        name, measured, summary = "slices", _races(files, numbers, arguments.seed), report.summary
+        wanted = [arguments.charge] if arguments.charge else list(slices.CHARGES)
+        name, measured, summary = "slices", _races(files, numbers, arguments.seed, wanted), report.summary
     rows = []
     for row in measured:
         rows.append(row)
         if arguments.out:  # at once, so that a run that is stopped leaves its rows
             write_table(pd.DataFrame(rows), arguments.out / f"{name}.csv")
-    print(summary(pd.DataFrame(rows)))
+    print(summary(pd.DataFrame(rows)) if rows else "no slice with that charge was drawn; draw more")
     return int(any(row.get("fault") for row in rows))
 
 
-def _races(files: slices.Files, numbers: Iterable[int], seed: int) -> Iterator[Row]:
+def _races(files: slices.Files, numbers: Iterable[int], seed: int, wanted: list[str]) -> Iterator[Row]:
     if "PIQP" not in race.SOLVERS:
         print("PIQP, the fastest solver here, is not installed, so the leads will be too large", file=sys.stderr)
     for number in numbers:
-        case = slices.draw(files, number, seed)
+        if (case := slices.draw(files, number, seed, wanted)) is None:
+            continue
         print(case.description, end=" ... ", file=sys.stderr, flush=True)  # first, so that a stall names its slice
         row = {"slice": number, "seed": seed} | race.race(case)
         print(report.outcome(pd.Series(row)), file=sys.stderr)

@@ -1,6 +1,6 @@
 """Seeded slices of sessions files, each with a random mix of cost and terms."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -71,10 +71,12 @@ def arriving(sessions: pd.DataFrame, start: pd.Timestamp, days: float) -> pd.Dat
     return sessions[sessions["arrival"].between(start, start + days * DAY, inclusive="left")]
 
 
-def draw(files: Files, number: int, seed: int = 0) -> Slice:
-    """Slice `number`, which depends on no other."""
+def draw(files: Files, number: int, seed: int = 0, wanted: Container[str] = CHARGES) -> Slice | None:
+    """Slice `number`, which depends on no other, unless its kind of charge is not `wanted`."""
     rng = np.random.default_rng([seed, number])
     path, thinning, kind, charge = (str(rng.choice(list(names))) for names in (files, THINNINGS, _COSTS, CHARGES))
+    if charge not in wanted:
+        return None
     hourly, base, v2g, feeders, limit = rng.random(5) < [0.2, 0.3, 0.3, 0.3, 0.4]
     sessions = _stretch(files[path], rng)
     kept = rng.permutation(len(sessions))[: THINNINGS[thinning]]
