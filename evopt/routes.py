@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _FALLBACK = "CLARABEL"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Route:
     """`solver` is None on the explicit route. If `auto`, a plan that turns out to need a solver gets one."""
 

@@ -54,6 +54,10 @@ def test_peaks_of_a_bill_are_found_for_vehicles_that_the_base_load_dwarfs(seed, 
     assert random_bill(seed, "unequal", vehicles, slots).solve().verify(1e-9).ok
 
 
+def test_no_energy_is_lost_where_a_level_lies_in_the_gap_below_a_steep_cap():
+    assert random_bill(4672, "unlimited").solve().verify(1e-12).ok
+
+
 @pytest.mark.parametrize("kind", UNSCALED)
 @any_mix
 def test_shortfall_cost_and_load_agree_with_plain_cvxpy(kind, random_mix):

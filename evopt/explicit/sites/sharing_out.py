@@ -52,10 +52,14 @@ def share_out(
                 surplus[index(owner[k])] -= change
                 wanted -= change
     # Measured again from the first answer, levels keep their last digits however large the offsets are.
-    anchor = _common_level(pieces, kept, wanted, pieces[_LEVEL, kept // 2])
-    for k in range(kept):
-        pieces[_LEVEL, k] = (pieces[_OFFSET, k] - anchor) + pieces[_HEIGHT, k]
-    level = _common_level(pieces, kept, wanted, 0.0)
+    anchor, level = 0.0, _common_level(pieces, kept, wanted, pieces[_LEVEL, kept // 2])
+    for _ in range(2):
+        anchor += level
+        for k in range(kept):
+            pieces[_LEVEL, k] = (pieces[_OFFSET, k] - anchor) + pieces[_HEIGHT, k]
+        level = _common_level(pieces, kept, wanted, 0.0)
+        if abs(level) <= 1e-3 * abs(anchor):  # or else rounding has carried it across a gap between the pieces
+            break
     for k in range(kept):
         change = (level - pieces[_LEVEL, k]) * pieces[_GIVE, k]
         surplus[index(owner[k])] -= min(max(change, pieces[_LESS, k]), pieces[_MORE, k])
