@@ -19,7 +19,7 @@ from evopt.studies.benchmark.timing import Row
 # PIQP takes no time limit, and is most often the fastest, so it sets the limit for the others.
 SOLVERS = ["PIQP"] * bool(find_spec("piqp")) + ["CLARABEL", "HIGHS"]
 _CHEAPER = "found a cheaper schedule"
-_SHORT_ROW = 4
+_SHORT_ROW, _MANY_ROWS = 4, 100_000
 _MEASURES = ("evopt_s", "baseline_s", "lead", "named_s", "against_named", "cost", "cost_error")
 
 
@@ -76,12 +76,14 @@ def _baseline(case: Slice, model: Matrices, solver: str, cost: float, best: floa
 def _piqp_tuning(case: Slice, model: Matrices) -> dict[str, Any]:
     """On a year with monthly peaks, PIQP's usual factorisation can stall, and it has no time limit.
 
-    Condensing the inequalities avoids that and costs nothing, unless crowded feeders make their rows long.
+    Condensing the inequalities avoids that. It costs nothing unless crowded feeders make their rows long, and on the
+    largest models even that cost is far below the stall's.
     """
     import piqp
 
     lengths = (model.under != 0).sum(axis=1)
-    condense = case.demand_charge and lengths @ lengths <= _SHORT_ROW * lengths.sum()
+    stalls = case.charge == "monthly" and len(lengths) > _MANY_ROWS
+    condense = stalls or (case.demand_charge and lengths @ lengths <= _SHORT_ROW * lengths.sum())
     return {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond} if condense else {}
 
 
