@@ -11,6 +11,7 @@ import numpy as np
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import EvoptError
 from evopt.explicit import route
+from evopt.explicit.quadratic import count_entries
 from evopt.explicit.sites import solving
 from evopt.jit import index, lean_kernel, side_by_side
 from evopt.problem.costs import Curve, QuadraticCurve
@@ -19,6 +20,7 @@ from evopt.problem.resolved import Terms
 from evopt.problem.task import Outcome, Task
 
 _SMALLEST_PART = 0.25  # of the plugged-in slots
+_PLAIN_ENTRIES = 1_000_000  # a shorter plain problem loses more on its halves' fresh pages of memory than it gains
 
 
 def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
@@ -26,9 +28,12 @@ def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
 
     None also if a half fails or has a caveat, since their messages have to speak of the whole.
     """
+    fleet, plain = task.fleet, not terms and not curve.has_kinks
+    if plain and count_entries(0, fleet.arrival, fleet.departure) < _PLAIN_ENTRIES:
+        return None
     if not isinstance(curve, QuadraticCurve) or not (cut := _cut(task, terms)):
         return None
-    fleet, later, plain = task.fleet, task.fleet.arrival >= cut, not terms and not curve.has_kinks
+    later = fleet.arrival >= cut
     rows, spans = (np.flatnonzero(~later), np.flatnonzero(later)), ((0, cut), (cut, task.stop))
     halves = [
         (replace(task, fleet=fleet.take(own), start=start, stop=stop), curve.window(start, stop))
