@@ -96,9 +96,8 @@ class Terms(tuple[Term, ...]):
 def checked_terms(terms: Any) -> Terms:
     if isinstance(terms, Terms):
         return terms
-    listed = (
-        tuple(terms) if isinstance(terms, (list, tuple, Iterable)) else (None,)
-    )  # the first two are quicker to tell
+    # Lists and tuples are quicker to tell than other iterables.
+    listed = tuple(terms) if isinstance(terms, (list, tuple, Iterable)) else (None,)
     for term in listed:
         if not isinstance(term, Term):
             raise InputError(f"terms must be a list of Term objects, such as [SiteLimit(50)], not {terms!r}")

@@ -153,11 +153,8 @@ def _run(number: int, case: _Case) -> tuple[int, Row]:
         with warnings.catch_warnings(), uncompiled_for(0), install_timer("numba:compiler_lock", loading.append):
             warnings.simplefilter("ignore", EvoptWarning)  # they are the schedule's notes, kept in the row
             schedule = run_policy(case.policy, case.scenario, case.cost, solver, case.terms, case.forecast)
-        seconds, fleet, row = (
-            perf_counter() - started - sum(loading),
-            result_of(schedule).task.fleet,
-            figures_of(schedule),
-        )
+        seconds = perf_counter() - started - sum(loading)
+        fleet, row = result_of(schedule).task.fleet, figures_of(schedule)
     except Exception as error:
         return number, _failure(f"{type(error).__name__}: {error}")
     sizes = {"sessions": len(fleet), "energy_kwh": float(fleet.energy.sum()), "seconds": seconds}
