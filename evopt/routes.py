@@ -49,7 +49,8 @@ class Route:
             return explicit.plan(task, curve, first_need)
         if self.solver is None:
             try:
-                return sites.plan(task, curve, self.terms, whole)
+                outcome = None if whole else at_once.replan(task, curve, self.terms)
+                return outcome or sites.plan(task, curve, self.terms, whole)
             except NeedsSolver:
                 if not self.auto:
                     raise

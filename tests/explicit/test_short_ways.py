@@ -10,7 +10,7 @@ import pytest
 import evopt
 from evopt import V2G, DemandCharge, GroupLimit, Quadratic, Scenario, SiteLimit, routes, solve_offline
 from evopt.explicit import halves
-from evopt.explicit.sites import at_once
+from evopt.explicit.sites import at_once, solving
 from evopt.problem.costs import curve_on
 from evopt.problem.scenario import task_of
 from evopt.problem.task import PROMISED
@@ -40,6 +40,25 @@ def test_one_call(kind):
     mixes = [random_usual(seed, kind) for seed in range(60)]
     short = [mix for mix in mixes if agrees_with_the_long_way(at_once, mix.scenario(), mix.cost(), mix.terms())]
     assert 7 <= sum(bool(mix.charges()) for mix in short) <= len(short) - 7
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "offset"])
+def test_one_call_for_a_replan(kind):
+    taken = []
+    for seed in (seed for seed in range(60) if seed % 4 > 1):  # those with charges
+        mix = replace(random_usual(seed, kind), limits={})
+        forecast = evopt.Forecast.from_scenarios([mix.scenario()]) if seed % 2 else None
+        for _, plan in mix.solve(solve=evopt.solve_online, forecast=forecast).replans():
+            result = plan._result
+            own, other = (
+                result.outcome,
+                solving.plan(replace(result.task, hint=None), result.curve, result.terms, False),
+            )
+            for view in ("load", "low", "high", "slot_prices"):
+                assert_close(getattr(own, view), getattr(other, view), 1e-9)
+            assert plan.verify(1e-9).ok and own.limit_prices == other.limit_prices
+            taken.append(at_once.replan(result.task, result.curve, result.terms) is not None)
+    assert sum(taken) > 0.9 * len(taken) > 50
 
 
 def test_one_call_keeps_the_note_on_partly_used_slots():
@@ -90,6 +109,7 @@ def working_days(shortfall="allow"):
 )
 def test_halves(cost, terms, monkeypatch):
     scenario = working_days()
+    monkeypatch.setattr(halves, "_PLAIN_ENTRIES", 0)
     assert agrees_with_the_long_way(halves, scenario, cost, terms)
     powers = []
     for cores in (1, 2):

@@ -1,8 +1,8 @@
 """The usual small problem in one call to one kernel, since it takes less time to solve than to hand over in steps.
 
 That is a whole scenario with a quadratic cost, V2G, demand charges, and constant limits on import and on the groups of
-one column. Anything else is left to `solving.py`, as is a problem that turns out to need an error, a shortfall or a
-second search for its peaks.
+one column, or a re-plan with charges and no limits. Anything else is left to `solving.py`, as is a problem that turns
+out to need an error, a shortfall or a second search for its peaks.
 """
 
 import math
@@ -15,9 +15,10 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import sorted_order
 from evopt.explicit.quadratic import count_entries
 from evopt.explicit.route import NAME
-from evopt.explicit.sites.charges import BILL_WEIGHT, LONG_CHAIN, SOFT, UNSEARCHED, solve_site, solve_under_peaks
+from evopt.explicit.sites.charges import BILL_WEIGHT, SOFT, UNSEARCHED, is_long_search, solve_site, solve_under_peaks
 from evopt.explicit.sites.decomposition import new_flow
 from evopt.explicit.sites.first_flow import charge_greedily
+from evopt.explicit.sites.hints import FullHint, Whereabouts, in_full, in_short, leave_hint, take_hint
 from evopt.explicit.sites.network import Network, Vehicles, copy_to_rows
 from evopt.explicit.sites.peak_pools import Sharing
 from evopt.explicit.sites.peak_search import Guess
@@ -35,7 +36,7 @@ from evopt.explicit.sites.site import (
 )
 from evopt.explicit.sites.solving import LaterPrices
 from evopt.explicit.sites.tiers import SegmentCosts
-from evopt.jit import LENGTHY, inlined, kernel, zero
+from evopt.jit import inlined, kernel, zero
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, quadratic_total
 from evopt.problem.peaks import peaks_of
@@ -49,8 +50,13 @@ _NO_BATTERIES = (np.empty(0),) * 3
 _NO_GROUPS = np.empty(0, np.int64)
 
 
-def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
-    """For a task that is not lengthy, with its notes. None if the problem is not a usual one."""
+def replan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
+    usual = terms.paid_charges and not terms.site_limits and not terms.group_limits
+    return plan(task, curve, terms, whole=False) if usual else None
+
+
+def plan(task: Task, curve: Curve, terms: Terms, *, whole: bool = True) -> Outcome | None:
+    """None if the problem is not a usual one. A `whole` one must not be lengthy, and gets its notes."""
     fleet, columns = task.fleet, task.fleet.columns
     if not isinstance(curve, QuadraticCurve) or curve.sell is not None or curve.dearer is not None:
         return None
@@ -75,18 +81,23 @@ def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
         own = batteries_of(fleet, v2g=True)
         batteries = own.discharge_kw, own.floor_kwh, own.ceiling_kwh
     hours, stays = task.site.grid.slot_hours, (fleet.arrival, fleet.departure, fleet.need, fleet.max_kw)
-    periods = None
+    billing = None
     if charges := terms.paid_charges:
-        if LONG_CHAIN * count_entries(0, fleet.arrival, fleet.departure) > LENGTHY:
-            return None
         periods = periods_of(task, [peaks_of(charge, task) for charge in charges])
-    solved = _solve(task.base, *curve.coefficients(), hours, stays, batteries, group, np.array(kw), periods)
+        if is_long_search(count_entries(task.start, *stays[:2]), 1 if task.hint else len(periods[0])):
+            return None
+        billing = periods, in_full(task.hint), task.start, not whole
+    solved = _solve(task.base, *curve.coefficients(), hours, stays, batteries, group, np.array(kw), billing)
     if solved is None:
         return None
-    power, load, (low, high), noise, cost, passing = solved
+    power, load, (low, high), noise, cost, passing, onward = solved
     outcome = Outcome(NAME, power, load, fleet.need, low, fleet.capped(high), load, hours * cost)
-    outcome.notes = notes_on_charges(terms, task) + note_on_passing(task, *passing)
-    return LaterPrices(task, curve, terms, power, load, noise).added_to(outcome)
+    LaterPrices(task, curve, terms, power, load, noise).added_to(outcome)
+    if whole:
+        outcome.notes = notes_on_charges(terms, task) + note_on_passing(task, *passing)
+    else:
+        outcome.slot_prices, outcome.limit_prices, outcome.hint = onward[0], {}, in_short(onward[1])
+    return outcome
 
 
 @kernel
@@ -100,10 +111,14 @@ def _solve(
     batteries: tuple[Floats, ...],
     group: Ints,
     kw: Floats,
-    periods: Periods | None,
+    billing: tuple[Periods, FullHint, int, bool] | None,
 ) -> tuple[Any, ...] | None:
-    """`kw` is by group. `batteries` and `group` are by session, or empty if there are none."""
-    sessions, groups, no, now = len(stays[0]), len(kw) - 1, bool(zero()), zero()
+    """`kw` is by group. `batteries` and `group` are by session, or empty if there are none.
+
+    `billing` ends with the first slot, and whether this is a re-plan. That also returns its slot prices and a hint.
+    """
+    sessions, groups, no = len(stays[0]), len(kw) - 1, bool(zero())
+    now, by_slot = (zero(), no) if billing is None else (billing[2], billing[3])
     limited = groups > 0 or kw[0] < np.inf
     real, whole = np.zeros((5, sessions)), np.zeros((3, sessions), np.int64)
     members, times = np.zeros((groups, sessions), np.bool_), real[3:].ravel()
@@ -120,22 +135,27 @@ def _solve(
             return None
     own = stays + (batteries if len(batteries[0]) else (real[0], real[1], real[2]))
     varying, parent, nothing = b.reshape(1, len(b))[: min(len(b), 1)], np.zeros(groups, np.int64), b[:0]
-    billed = (parent[:0], nothing, nothing, members[:0]) if periods is None else periods
+    billed = (parent[:0], nothing, nothing, members[:0]) if billing is None else billing[0]
     calendar = Calendar(now, base, profiles, varying, *billed)
-    built = build(calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], no, no)
+    built = build(
+        calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], by_slot, no
+    )
     net, vehicles, costs = Network(*built[0]), Vehicles(*built[1]), SegmentCosts(*built[2])
     site = SiteArrays(net, vehicles, costs, Charges(*built[3]), *built[4])
-    tariff, (first, _), (size, _, class_of), entries = built[5:]
+    tariff, (first, shown), (size, leader, class_of), entries = built[5:]
     if not a and has_endless_discharge(net.pointer, net.low, vehicles.discharge_kw):
         return None
 
-    if periods is None:
+    if billing is None:
         charge_greedily(net, vehicles, costs, not no)
         flow = new_flow(net, vehicles, costs, site.node_of, zero(), nothing)
         noise, _, excess = solve_under_peaks(site, flow, nothing)
         ends, optimal = price_ranges(site, a, tariff, noise, class_of, None, no)[3], excess <= noise
     else:
-        noise, ends, optimal = _find_peaks(site, a, tariff, class_of, limited)
+        where = now, first, stays[0], stays[1], leader
+        noise, ends, optimal, guess, part, low = _find_peaks(
+            site, a, tariff, class_of, limited, by_slot, billing[1], where
+        )
     power, load, over = np.empty(entries), base.copy(), 0
     spread(first, costs.size, site.load, load)
     for slot in range(len(load) if kw[0] < np.inf else 0):  # the base load may pass the limit where nobody charges
@@ -148,19 +168,45 @@ def _solve(
         cost += site.charges.price[k] * peak
     if limited:
         passing = passed((now, stays[0], stays[1], sorted_order(times)), power, load, members, limits, varying)
-    return power, load, ends, noise, cost, passing
+    onward = None
+    if billing is not None and by_slot:
+        prices, by_segment = np.empty(len(load)), np.empty(len(first))
+        for slot in range(len(load)):
+            prices[slot] = 2 * a * load[slot] + (b[slot] if len(b) else flat)
+        for s in range(len(first)):
+            by_segment[s] = low[part[shown[s]]]
+        spread(first, costs.size, by_segment, prices)
+        onward = prices, leave_hint(where, net, vehicles, site.charges.peak, guess.kw, guess.shares)
+    return power, load, ends, noise, cost, passing, onward
 
 
 @inlined
-def _find_peaks(site: SiteArrays, a: float, tariff: Floats, class_of: Ints, limited: bool) -> tuple[float, Any, bool]:
-    """The first search of `charges.optimum`. Returns the noise, the price ranges, and whether no second is needed."""
+def _find_peaks(
+    site: SiteArrays,
+    a: float,
+    tariff: Floats,
+    class_of: Ints,
+    limited: bool,
+    by_slot: bool,
+    hint: FullHint,
+    where: Whereabouts,
+) -> tuple[float, Any, bool, Guess, Ints, Floats]:
+    """The first search of `charges.optimum`.
+
+    Returns the noise, the price ranges, whether no second search is needed, the peaks, and the parts and their prices.
+    """
     (peak, price, settled), no = site.charges, bool(zero())
-    own_price = price.copy()
+    kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price.copy()
     for k in range(len(price)):
         own_price[k] /= 2 * a or 1.0
-    guess = Guess(settled.copy(), np.zeros(peak.shape), own_price, price, 0.0 if a else BILL_WEIGHT, no)
-    noise, unplaced, short, ending = solve_site(site, guess, not no, limited, no)
-    ends, in_order, (proven, sharing, _) = price_ranges(site, a, tariff, noise, class_of, site.peaks, no)[3:]
-    for k in range(len(price) if ending == UNSEARCHED else 0):
-        proven &= Sharing(*sharing).left[k] > OPTIMAL * price[k]
-    return noise, ends, proven and unplaced <= noise and not short and (in_order or a != 0.0 or ending != SOFT)
+    warm = take_hint(hint, where, site.net, site.vehicles, peak, kw, shares)
+    guess, first, short = Guess(kw, shares, own_price, price, 0.0 if a else BILL_WEIGHT, warm), not no, no
+    while True:
+        noise, unplaced, short, ending = solve_site(site, guess, first, limited, short)
+        part, _, (low, _), ends, in_order, proof = price_ranges(site, a, tariff, noise, class_of, site.peaks, by_slot)
+        (proven, sharing, _), first = proof, no
+        for k in range(len(price) if ending == UNSEARCHED else 0):
+            proven &= Sharing(*sharing).left[k] > OPTIMAL * price[k]
+        if proven or short or ending != UNSEARCHED:
+            optimal = proven and unplaced <= noise and not short and (in_order or a != 0.0 or ending != SOFT)
+            return noise, ends, optimal, guess, part, low

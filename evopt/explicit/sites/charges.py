@@ -6,7 +6,7 @@ from evopt.arrays import Floats
 from evopt.errors import NeedsSolver
 from evopt.explicit.sites.decomposition import Flow, new_flow
 from evopt.explicit.sites.first_flow import charge_greedily
-from evopt.explicit.sites.hints import hint_from, take_hint
+from evopt.explicit.sites.hints import in_full, in_short, leave_hint, take_hint
 from evopt.explicit.sites.peak_search import Guess, find_stretches, search_peaks
 from evopt.explicit.sites.pricing import SitePrices
 from evopt.explicit.sites.repair import optimise
@@ -36,14 +36,21 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
             raise NeedsSolver("a cost that is not quadratic, where the flattest load does not minimise a demand charge")
         return prices, None
     kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price / (2 * curve.a or 1.0)
-    warm = hint is not None and take_hint(site, hint, kw, shares)
+    task, fleet = site.task, site.task.fleet
+    plan = (task.start, site.first, fleet.arrival, fleet.departure, site.leader), site.net, site.vehicles, peak
+    warm = hint is not None and take_hint(in_full(hint), *plan, kw, shares)
     weight = BILL_WEIGHT * curve.is_linear
-    guess = Guess(kw, shares, own_price, price, weight, warm)
+    prices = _search(site, Guess(kw, shares, own_price, price, weight, warm))
+    return prices, in_short(leave_hint(*plan, kw, shares)) if site.has_slot_prices else None
+
+
+def _search(site: SiteFlow, guess: Guess) -> SitePrices:
+    kw, shares, own_price, price, weight, _ = guess
     ending = _solve(site, guess, first=True)
     if ending == UNSEARCHED:
         # Where a higher peak would cost the same, it may allow a flatter load, which only the search can tell.
         if (prices := SitePrices(site)).no_peak_could_rise():
-            return prices, hint_from(site, guess)
+            return prices
         _solve(site, guess, first=False)
     prices = _priced(site)
     if ending == SOFT and weight and not prices.in_order:  # two tariffs differ by too little for the weight to show
@@ -63,12 +70,15 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
         prices = _priced(site)
     if not prices.proven:
         raise NeedsSolver("these demand charges, whose peaks it could not prove optimal")
-    return prices, hint_from(site, guess)
+    return prices
+
+
+def is_long_search(entries: int, unknown_peaks: int) -> bool:
+    return min(unknown_peaks, LONG_CHAIN) * entries > LENGTHY
 
 
 def _solve(site: SiteFlow, guess: Guess | None, *, first: bool) -> int:
-    solves = 1 if guess is None or guess.warm else min(len(guess.kw), LONG_CHAIN)
-    lengthy = solves * len(site.net.node) > LENGTHY
+    lengthy = is_long_search(len(site.net.node), 1 if guess is None or guess.warm else len(guess.kw))
     site.noise, site.unplaced, site.short, ending = interruptibly(
         solve_site, site.arrays, guess, first, bool(site.limits), site.short, lengthy=lengthy
     )

@@ -4,50 +4,69 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.network import Network, Vehicles
-from evopt.explicit.sites.peak_search import Guess
-from evopt.explicit.sites.site import SiteFlow
 from evopt.jit import index, kernel, lean_kernel
 from evopt.problem.task import Hint
 
 _DEPARTURE, _ARRIVAL, _FIRST_SEGMENT = range(3)  # the rows of `stays`
 _FEW_CLASSES = 12  # these are placed afresh as quickly as their flow is recalled
 
+# By segment, its first slot and its peaks and shares. By class, its stay and its entries, and the use of their limits.
+FullHint = tuple[Ints, Floats, Floats, Floats, Ints, Floats]
+_NO_HINT = np.empty(0, np.int64), *(np.empty((0, 0)),) * 3, np.empty(0, np.int64), np.empty(0)
 
-def hint_from(site: SiteFlow, guess: Guess) -> Hint | None:
-    """By segment, its first slot and its peaks and shares. By class, its stay and the use of its limits."""
-    if not site.has_slot_prices:  # then it is no re-plan
-        return None
-    peaks = site.first + site.task.start, guess.kw[site.charges.peak], guess.shares
-    if len(site.leader) <= _FEW_CLASSES:
-        return peaks
-    return *peaks, _stays(site), site.net.pointer, _used(site.net.flow, site.net.high)
+# A plan's first slot, each segment's slot from there, each session's arrival and departure, and each class's leader.
+Whereabouts = tuple[int, Ints, Floats, Floats, Ints]
 
 
-def take_hint(site: SiteFlow, hint: Hint, kw: Floats, shares: Floats) -> bool:
-    """Start the flow, the peaks `kw` and their `shares` from the earlier plan. Returns whether any peak rose."""
-    slots, now = site.first + site.task.start, site.task.start
-    old_slots, old_kw, old_shares, *flow = hint
-    earlier = np.maximum(old_slots.searchsorted(slots, "right") - 1, 0)
-    if flow:
-        old_stays, pointer, used = flow
-        _recall_flow(old_stays, pointer, used, earlier, now, _stays(site), site.vehicles, site.net)
-    if old_kw.shape[1] != shares.shape[1]:
-        return False
-    return _recall_peaks(old_slots, old_kw, old_shares, earlier, slots, site.charges.peak, kw, shares)
+def in_full(hint: Hint | None) -> FullHint:
+    """With empty arrays for what it lacks."""
+    return (*hint, *_NO_HINT[len(hint) :]) if hint else _NO_HINT  # type: ignore[return-value]
 
 
-def _stays(site: SiteFlow) -> Floats:
-    fleet = site.task.fleet
-    return np.array([fleet.departure[site.leader], fleet.arrival[site.leader], site.vehicles.arrival])
+def in_short(hint: FullHint) -> Hint:
+    return hint if len(hint[-1]) else hint[:3]
 
 
 @kernel
-def _used(flow: Floats, high: Floats) -> Floats:
-    """As a part of the limit, since an expected arrival's need and limit grow and shrink together."""
-    used = np.empty(len(flow))
-    for entry in range(len(flow)):
-        used[entry] = flow[entry] / high[entry] if high[entry] > 0.0 else 0.0
-    return used
+def leave_hint(where: Whereabouts, net: Network, own: Vehicles, peak: Ints, kw: Floats, shares: Floats) -> FullHint:
+    """Flow is kept as a part of its limit, since an expected arrival's need and limit grow and shrink together."""
+    now, first, _, _, leader = where
+    slots, peaks = np.empty(len(first), np.int64), np.empty(peak.shape)
+    for s in range(len(first)):
+        slots[s] = now + first[s]
+        for c, k in enumerate(peak[s]):
+            peaks[s, c] = kw[k]
+    used = np.empty(len(net.flow) * (len(leader) > _FEW_CLASSES))
+    for entry in range(len(used)):
+        used[entry] = net.flow[entry] / net.high[entry] if net.high[entry] > 0.0 else 0.0
+    return slots, peaks, shares, _stays(where, own), net.pointer, used
+
+
+@kernel
+def take_hint(
+    hint: FullHint, where: Whereabouts, net: Network, own: Vehicles, peak: Ints, kw: Floats, shares: Floats
+) -> bool:
+    """Start the flow, the peaks `kw` and their `shares` from the earlier plan. Returns whether any peak rose."""
+    (old_slots, old_kw, old_shares, old_stays, pointer, used), (now, first, _, _, _) = hint, where
+    slots, earlier, old = np.empty(len(first), np.int64), np.empty(len(first), np.int64), 0
+    for s in range(len(first)):
+        while old + 1 < len(old_slots) and old_slots[old + 1] <= now + first[s]:
+            old += 1
+        slots[s], earlier[s] = now + first[s], old
+    if len(used):
+        _recall_flow(old_stays, pointer, used, earlier, now, _stays(where, own), own, net)
+    if not len(old_slots) or old_kw.shape[1] != shares.shape[1]:
+        return False
+    return _recall_peaks(old_slots, old_kw, old_shares, earlier, slots, peak, kw, shares)
+
+
+@kernel
+def _stays(where: Whereabouts, own: Vehicles) -> Floats:
+    (_, _, arrival, departure, leader), stays = where, np.empty((3, len(own.need)))
+    for c, row in enumerate(leader):
+        stays[_DEPARTURE, c], stays[_ARRIVAL, c] = departure[row], arrival[row]
+        stays[_FIRST_SEGMENT, c] = own.arrival[c]
+    return stays
 
 
 @lean_kernel
