@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calendars.slices import CHARGES, DAY, Files, arriving, on_tariff
+from benchmarks.calendars.slices import CHARGES, DAY, Files, Slice, arriving, on_tariff
 from benchmarks.calendars.stopwatch import timed
 from evopt.studies.benchmark.tables import duration, table, times
 from evopt.studies.benchmark.timing import Row
@@ -21,11 +21,17 @@ def measure(files: Files) -> Iterator[Row]:
         for what, lay_out in (("days", _end_to_end), ("empty days", _in_halves)):
             cases = [on_tariff(lay_out(month, factor)) for factor in (1, 10)]
             for charge in CHARGES:
-                pairs = [[timed(case.charged(charge)) for case in cases] for _ in range(_PAIRS)]
+                pairs = [[_solver_and_seconds(case.charged(charge)) for case in cases] for _ in range(_PAIRS)]
                 (one, short), (ten, long) = sorted(pairs, key=lambda pair: pair[1][1] / pair[0][1])[_PAIRS // 2]
                 row = {"file": Path(path).name, "ten_times": what, "charge": charge, "sessions": len(month)}
-                solvers = ", ".join(dict.fromkeys([one.solver, ten.solver]))
+                solvers = ", ".join(dict.fromkeys([one, ten]))
                 yield row | {"solver": solvers, "short_s": short, "long_s": long, "growth": long / short}
+
+
+def _solver_and_seconds(case: Slice) -> tuple[str, float]:
+    """Schedules that pile up would make each long call, and no short one, wait for fresh pages of memory."""
+    schedule, seconds = timed(case)
+    return schedule.solver, seconds
 
 
 def summary(rows: pd.DataFrame) -> str:
