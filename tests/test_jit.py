@@ -5,6 +5,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -39,6 +40,17 @@ print(evopt.solve_online(two).prices.tolist(), round(limited.total_load.max(), 9
     assert (done.stdout, done.stderr, kept(tmp_path)) == ("[2.0, 6.0] 2.333333333 True\n", "", [])
 
 
+def test_one_session_with_a_forecast_does_not_wait_either(tmp_path):
+    program = """
+import evopt
+one = evopt.Scenario.from_arrays([0], [24], [12], [0] * 24, max_kw=7)
+live = evopt.solve_online(one, terms=[evopt.SiteLimit(5)], forecast=evopt.Forecast.from_scenarios([one]))
+print(round(live.total_load.max(), 9))
+"""
+    done = run(program, NUMBA_CACHE_DIR=str(tmp_path), EVOPT_COMPILE="")
+    assert (done.stdout, done.stderr, kept(tmp_path)) == ("0.5\n", "", [])
+
+
 def test_a_kernel_is_compiled_once_that_pays_and_starts_again_from_its_arguments(tmp_path):
     """`fill_alone` changes the load that it is given, before it runs out of time."""
     program = """
@@ -68,24 +80,30 @@ def test_a_kernel_that_runs_out_of_time_leaves_its_arguments_as_they_were(monkey
 
 _SIDE_BY_SIDE = """
 import evopt, numpy as np
-from evopt.jit import compiling, rehearse
-compiling._WORTH_A_PROCESS, here = 0, []
+from evopt.jit import compiling, helpers, rehearse
+helpers._WORTH_A_PROCESS, here = 1, []
 start = compiling._OnRequest.compile_extra
 compiling._OnRequest.compile_extra = lambda self, function: here.append(function.__name__) or start(self, function)
 rehearse(lambda: evopt.plug_and_charge(evopt.Scenario.from_arrays([0], [1], [1], [0], max_kw=1)))
-print(evopt.water_fill(2, [0, 0]), here)
 """
+_ONLY_THE_HELPER_SERVES = """
+serve = helpers._Queue.serve
+def wait(queue):
+    with queue._changed:
+        queue._changed.wait_for(lambda: not queue._unfinished)
+helpers._Queue.serve = lambda queue, work: wait(queue) if work is helpers._attempt else serve(queue, work)
+"""
+_FILL = "print(evopt.water_fill(2, [0, 0]), here)"
 
 
-def test_what_a_rehearsal_needs_is_compiled_by_another_process(tmp_path):
-    done = run(_SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2")
-    assert (done.stdout, kept(tmp_path)) == ("[1. 1.] ['fill_alone']\n", ["fill_alone", "quadratic_total"]), done.stderr
+def test_another_process_can_compile_a_kernel_and_what_a_rehearsal_needs(tmp_path):
+    done = run(_SIDE_BY_SIDE + _ONLY_THE_HELPER_SERVES + _FILL, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2")
+    assert (done.stdout, kept(tmp_path)) == ("[1. 1.] []\n", ["fill_alone", "quadratic_total"]), done.stderr
 
 
 def test_compiling_goes_on_where_no_other_process_can_start(tmp_path):
-    done = run(
-        "import sys; sys.executable = 'none such'" + _SIDE_BY_SIDE, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2"
-    )
+    program = "import sys; sys.executable = 'none such'" + _SIDE_BY_SIDE + _FILL
+    done = run(program, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2")
     assert done.stdout == "[1. 1.] ['fill_alone', 'quadratic_total']\n", done.stderr
 
 
@@ -120,6 +138,29 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
     mended, later = (run(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert (mended.stdout, later.stdout, later.stderr) == ("[1. 1.]\n", "[1. 1.]\n", "")
     assert "a kept kernel is damaged" in mended.stderr
+
+
+@lean_kernel
+def count_down_twice(values):
+    count_down(values)
+    count_down(values)
+
+
+@pytest.mark.parametrize("harm", [lambda file: None, Path.unlink, lambda file: file.write_bytes(b"")])
+def test_a_kept_kernel_finds_the_large_one_that_it_calls_by_name(tmp_path, harm):
+    program = """
+import numpy as np
+from evopt.jit import linking
+linking._LARGE = 0
+from tests.test_jit import count_down_twice
+count_down_twice(values := np.zeros(2))
+print(values)
+"""
+    first = run(program, NUMBA_CACHE_DIR=str(tmp_path))
+    (callee,) = tmp_path.rglob("*.count_down_inner_*.nbi")
+    harm(callee)
+    later = run(program, NUMBA_CACHE_DIR=str(tmp_path))
+    assert (first.stdout, later.stdout) == ("[-2. -2.]\n",) * 2, later.stderr
 
 
 def test_a_user_can_compile_generated_code():

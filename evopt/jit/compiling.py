@@ -1,15 +1,11 @@
-"""Compiling kernels, on several cores at once, and keeping them on disk."""
+"""Compiling kernels, and keeping them on disk."""
 
 import gc
-import os
 import pickle
 import re
-import subprocess
 import sys
-import threading
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
@@ -17,31 +13,34 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from numba import config, njit
+from numba import njit
 from numba.core.compiler import Compiler
-
-from evopt.jit.threads import cores
 
 DAMAGED = (EOFError, pickle.UnpicklingError)  # what loading a kept kernel then raises
 
 _IMPORT = re.compile(rb"^from (evopt\.[\w.]+) import", re.MULTILINE)
 _HAS_KERNELS = re.compile(rb"^@\w*(?:kernel|inlined)$|^from numba.extending ", re.MULTILINE)
-_WORTH_A_PROCESS = 3_000  # bytes of bytecode, which take about as long to compile as a process takes to start
 
 _DISPATCHERS: list[Any] = []
 _ALLOWED = ContextVar("compiling is allowed", default=False)
+_UNDER_WAY: list[Any] = []  # the states of the compilers at work, callers first; Numba's lock guards them
 
 
 class Job(NamedTuple):
-    """A kernel, and the types of its arguments."""
+    """A kernel, the types of its arguments, and whether its caller is another kernel."""
 
     module: str
     name: str
     signature: tuple[Any, ...]
+    inner: bool = False
 
     @property
     def kernel(self) -> Any:
         return getattr(import_module(self.module), self.name)
+
+    @property
+    def dispatcher(self) -> Any:
+        return self.kernel.inner if self.inner else self.kernel.compiled
 
 
 class NotCompiled(Exception):
@@ -51,13 +50,27 @@ class NotCompiled(Exception):
         self.signature = signature
 
 
-class _OnRequest(Compiler):
+class _Compiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        _UNDER_WAY.append(self.state)
+        try:
+            return super().compile_extra(func)  # type: ignore[no-untyped-call]
+        finally:
+            _UNDER_WAY.pop()
+
+
+class _OnRequest(_Compiler):
     """Numba starts its compiler only after it has looked on disk, so this is where we learn that it found nothing."""
 
     def __init__(self, typing: Any, target: Any, library: Any, signature: Any, *others: Any) -> None:
         if not _ALLOWED.get():
             raise NotCompiled(tuple(signature))
         super().__init__(typing, target, library, signature, *others)  # type: ignore[no-untyped-call]
+
+
+def before_loading(prepare: Callable[[], Any]) -> None:
+    """Have any process call this before it loads, from disk, the kernel that is now being compiled."""
+    _UNDER_WAY[-1].reload_init.append(prepare)
 
 
 def dispatcher(function: Any, allocates: bool, *, from_python: bool) -> Any:
@@ -67,7 +80,7 @@ def dispatcher(function: Any, allocates: bool, *, from_python: bool) -> Any:
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}{'' if from_python else '_inner'}_{_revision(function.__module__):08x}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
-    options |= {"pipeline_class": _OnRequest} if from_python else {"no_cpython_wrapper": True}
+    options |= {"pipeline_class": _OnRequest if from_python else _Compiler, "no_cpython_wrapper": not from_python}
     try:
         _DISPATCHERS.append(compiled := njit(cache=True, **options)(named))
     except RuntimeError:  # Numba found no folder to write in
@@ -77,10 +90,10 @@ def dispatcher(function: Any, allocates: bool, *, from_python: bool) -> Any:
 
 @cache
 def _revision(module: str) -> int:
-    """A checksum of a module, of this one, and of those whose kernels it may call."""
+    """A checksum of a module, of how kernels are compiled, and of the modules whose kernels it may call."""
     imported = [name.decode() for name in _IMPORT.findall(_source(module))]
     others = [_revision(name) for name in imported if _HAS_KERNELS.search(_source(name))]
-    return zlib.crc32(_source(module) + _source(__name__) + repr(others).encode())
+    return zlib.crc32(_source(module) + _source(__name__) + _source("evopt.jit.linking") + repr(others).encode())
 
 
 @cache
@@ -96,92 +109,30 @@ def discard_cache() -> None:
             file.unlink(missing_ok=True)
 
 
-def compile_now(jobs: list[Job]) -> None:
-    """Compile the jobs. Numba uses one core, so other processes take a share, and leave their kernels on disk."""
-    kept = jobs[0].kernel.compiled.stats.cache_path is not None
-    _announce(kept)
-    own, *others = _shares(jobs, cores() if kept else 1)
-    with ExitStack() as stack:
-        helpers = [stack.enter_context(_helper(share)) for share in others]
-        _compile(own)
-        for helper in filter(None, helpers):
-            helper.wait()
-    _compile(jobs)  # this loads what the helpers made, and makes up for any that failed
-
-
-@cache
-def _announce(kept: bool) -> None:
-    why = " on first use; each is kept for later runs"
-    why = why if kept else ", and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
-    print(f"evopt: compiling kernels{why}", file=sys.stderr)
-
-
-def _compile(jobs: list[Job]) -> None:
+def compile_here(job: Job) -> None:
     allowed, collecting = _ALLOWED.set(True), gc.isenabled()
     try:
-        for job in jobs:
-            gc.disable()  # looking for garbage among Numba's millions of objects takes a tenth of its time
-            try:
-                job.kernel.compiled.compile(job.signature)
-            except DAMAGED:
-                discard_cache()
-                job.kernel.compiled.compile(job.signature)
+        gc.disable()  # looking for garbage among Numba's millions of objects takes a tenth of its time
+        try:
+            job.dispatcher.compile(job.signature)
+        except DAMAGED:
+            discard_cache()
+            job.dispatcher.compile(job.signature)
     finally:
         _ALLOWED.reset(allowed)
         if collecting:
             gc.enable()
 
 
-def _shares(jobs: list[Job], most: int) -> list[list[Job]]:
-    """Lists of about equal work. Kernels that call the same others tend to fall in one list."""
-    large = sum(_work([job]) > _WORTH_A_PROCESS for job in jobs)
-    shares: list[list[Job]] = [[] for _ in range(max(min(most, large), 1))]
-    for job in sorted(jobs, key=lambda job: -_work([job])):
-        min(shares, key=lambda share: _work([*share, job])).append(job)
-    return shares
+@cache
+def below(kernel: Any) -> frozenset[Any]:
+    """The kernels that this one may call, directly or not."""
+    function = kernel.py_func
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    callees = [each for each in named if hasattr(each, "py_func")]
+    return frozenset(callees).union(*map(below, callees))
 
 
-def _work(jobs: list[Job]) -> int:
-    """The bytes of bytecode in these kernels and in all below them."""
-    found, waiting = set[Any](), [job.kernel.py_func for job in jobs]
-    while waiting:
-        found.add(function := waiting.pop())
-        callees = (getattr(function.__globals__.get(name), "py_func", function) for name in function.__code__.co_names)
-        waiting += [callee for callee in callees if callee not in found]
-    return sum(len(function.__code__.co_code) for function in found)
-
-
-@contextmanager
-def _helper(jobs: list[Job]) -> Iterator["subprocess.Popen[bytes] | None"]:
-    """A process that compiles the jobs, or None if none can be started. It ends with the block."""
-    command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
-    folder = config.CACHE_DIR  # type: ignore[attr-defined]
-    paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "NUMBA_CACHE_DIR": folder}
-    process = None
-    if sys.executable and not hasattr(sys, "frozen"):  # a frozen program would start itself again
-        with suppress(OSError):
-            silent: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            process = subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, env=os.environ | paths, **silent)
-            assert process.stdin is not None
-            process.stdin.write(pickle.dumps(jobs))
-    if process is None:
-        yield None
-        return
-    with process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def serve() -> None:
-    """The work of a helper. Its input closes if its parent dies, and then it stops too."""
-
-    def watch() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
-    jobs = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=watch, daemon=True).start()
-    _compile(jobs)
-    os._exit(0)
+def work(*kernels: Any) -> int:
+    """The bytes of bytecode in these kernels and in all below them. A core compiles one or two thousand a second."""
+    return sum(len(each.py_func.__code__.co_code) for each in set(kernels).union(*map(below, kernels)))

@@ -9,7 +9,7 @@ from numba import config, njit
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import typeof_impl
 
-from evopt.jit import compiling, uncompiled
+from evopt.jit import compiling, helpers, linking, uncompiled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,11 +59,13 @@ class Kernel:
             compiling.discard_cache()
             return self(*arguments)
         with global_compiler_lock:  # a second thread then finds the first one's kernels
-            compiling.compile_now(uncompiled.take_jobs(job))
+            helpers.compile_now(uncompiled.take_jobs(job))
         return self(*arguments)
 
 
-typeof_impl.register(Kernel, lambda kernel, context: typeof_impl(kernel.inner, context))
+@typeof_impl.register(Kernel)
+def _type_of(kernel: Kernel, context: Any) -> Any:
+    return linking.ByName(kernel) if linking.is_large(kernel) else typeof_impl(kernel.inner, context)
 
 
 def kernel(function: Function) -> Function:
@@ -76,7 +78,7 @@ def lean_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Part of the one kernel that calls it. Numba compiles a kernel again within each kernel above it."""
+    """Part of the one kernel that calls it."""
     return cast(Function, njit(inline="always")(function))
 
 

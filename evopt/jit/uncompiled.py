@@ -12,11 +12,14 @@ from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import typeof
 
 from evopt.errors import EvoptError
-from evopt.jit.compiling import Job
+from evopt.jit.compiling import Job, below, work
+from evopt.jit.linking import is_large
 
 _USUAL_SECONDS = 0.5  # for each kernel, of which a call has at most three that take long
+_USUAL_WORK = 20_000  # bytes of bytecode: a kernel with more to compile gets that much more time
 _MOST_NUMBERS = 1_000_000  # in the arguments: one loop over more would outlast that, with no look at the clock
 
 
@@ -31,6 +34,7 @@ _ALWAYS_COMPILE = os.environ.get("EVOPT_COMPILE", "") not in ("", "0")
 _USUAL = _Allowance(0.0 if _ALWAYS_COMPILE else _USUAL_SECONDS, {})
 _allowance = ContextVar("allowance", default=_USUAL)
 _running = threading.local()
+_INNER_JOBS: list[Job] = []  # the large kernels that have run, with the types that they were first given
 
 
 class CompilingPays(Exception):
@@ -58,17 +62,20 @@ def rehearse(call: Callable[[], Any]) -> None:
 
 
 def take_jobs(job: Job) -> list[Job]:
-    """The job, and all others that have run uncompiled. The wait for one is a good time to compile the rest."""
+    """The job, and all others that have run uncompiled. The wait for one is a good time to compile the rest.
+
+    The large kernels below them are jobs too, so that several cores can work on one kernel.
+    """
     spent = _allowance.get().spent
     jobs = list({job: 0.0} | spent)
     spent.clear()
-    return jobs
+    return jobs + [inner for inner in _INNER_JOBS if any(inner.kernel in below(outer.kernel) for outer in jobs)]
 
 
 def run(job: Job, arguments: tuple[Any, ...]) -> Any:
     """What the compiled kernel would return, unless that takes too long."""
     (seconds, spent), started, arrays = _allowance.get(), perf_counter(), list(_arrays(arguments))
-    _running.deadline = started + seconds - spent.get(job, 0.0)
+    _running.deadline = started + seconds * max(work(job.kernel) / _USUAL_WORK, 1.0) - spent.get(job, 0.0)
     if _running.deadline <= started or sum(array.size for array in arrays) > _MOST_NUMBERS:
         raise CompilingPays
     held = [(array, array.copy()) for array in arrays if array.flags.writeable]
@@ -105,7 +112,10 @@ def _in_python(kernel: Any) -> Callable[..., Any]:
         nonlocal function
         if perf_counter() > _running.deadline:
             raise CompilingPays
-        function = function or FunctionType(kernel.py_func.__code__, _names(kernel.py_func.__module__))
+        if function is None:
+            function = FunctionType(kernel.py_func.__code__, _names(kernel.__module__))
+            if hasattr(type(kernel), "inner") and is_large(kernel):
+                _INNER_JOBS.append(Job(kernel.__module__, kernel.__name__, tuple(map(typeof, arguments)), inner=True))
         return function(*arguments)
 
     return watched

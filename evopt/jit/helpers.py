@@ -1,0 +1,120 @@
+"""Compiling on several cores. Numba uses one, so other processes take a share, and leave their kernels on disk."""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+
+from numba import config
+from numba.core.errors import NumbaError
+
+from evopt.jit.compiling import Job, below, compile_here, work
+from evopt.jit.threads import cores
+
+_WORTH_A_PROCESS = 12_000  # bytes of bytecode, which take some times as long to compile as a process takes to start
+
+
+def compile_now(jobs: list[Job]) -> None:
+    kept = jobs[0].dispatcher.stats.cache_path is not None
+    _announce(kept)
+    count = min(cores(), len(jobs), work(*(job.kernel for job in jobs)) // _WORTH_A_PROCESS)
+    if kept and count > 1:
+        queue = _Queue(jobs)
+        with ExitStack() as stack:
+            for _ in range(count - 1):
+                stack.enter_context(_helper(queue))
+            queue.serve(_attempt)
+    for job in jobs:  # this loads what the helpers made, and makes up for any that failed
+        if not job.inner:
+            compile_here(job)
+
+
+@cache
+def _announce(kept: bool) -> None:
+    why = " on first use; each is kept for later runs"
+    why = why if kept else ", and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
+    print(f"evopt: compiling kernels{why}", file=sys.stderr)
+
+
+def _attempt(job: Job) -> None:
+    with suppress(NumbaError):  # an inner job's types are only those that plain Python gave it
+        compile_here(job)
+
+
+class _Queue:
+    """Gives out a job once the kernels that it calls are done, and first the one with most callers waiting above it."""
+
+    def __init__(self, jobs: list[Job]) -> None:
+        self._callees = {job: {other for other in jobs if other.kernel in below(job.kernel)} for job in jobs}
+        self._waiting = sorted(jobs, key=lambda job: -sum(job in callees for callees in self._callees.values()))
+        self._unfinished, self._changed = set(jobs), threading.Condition()
+
+    def serve(self, compile_one: Callable[[Job], None]) -> None:
+        """Take jobs until all are finished."""
+        while job := self._next():
+            try:
+                compile_one(job)
+            finally:
+                with self._changed:
+                    self._unfinished.discard(job)
+                    self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._waiting, self._unfinished = [], set()
+            self._changed.notify_all()
+
+    def _next(self) -> Job | None:
+        with self._changed:
+            while self._unfinished:
+                for job in self._waiting:
+                    if self._unfinished.isdisjoint(self._callees[job]):
+                        self._waiting.remove(job)
+                        return job
+                self._changed.wait()
+        return None
+
+
+@contextmanager
+def _helper(queue: _Queue) -> Iterator[None]:
+    """A process that takes jobs from the queue, if one can be started. It ends with the block."""
+    command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
+    folder = config.CACHE_DIR  # type: ignore[attr-defined]
+    paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "NUMBA_CACHE_DIR": folder}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    process: Any = None
+    if sys.executable and not hasattr(sys, "frozen"):  # a frozen program would start itself again
+        with suppress(OSError):
+            process = subprocess.Popen(command, bufsize=0, env=os.environ | paths, **pipes)
+    if process is None:
+        yield
+        return
+
+    def hand_over(job: Job) -> None:
+        process.stdin.write(pickle.dumps(job))
+        if not process.stdout.read(1):
+            raise BrokenPipeError
+
+    def feed() -> None:
+        with suppress(OSError, ValueError):  # the process has ended
+            if process.stdout.read(1):
+                queue.serve(hand_over)
+
+    with process:
+        try:
+            threading.Thread(target=feed, daemon=True).start()
+            yield
+        finally:
+            queue.close()
+            process.kill()
+
+
+def serve() -> None:
+    """The work of a helper, which writes a byte whenever it is free. Its input ends if its parent dies."""
+    while os.write(1, b"."):
+        _attempt(pickle.load(sys.stdin.buffer))
