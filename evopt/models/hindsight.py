@@ -31,7 +31,7 @@ def given_way(draft: Draft) -> dict[str, Floats]:
         for rule in (named.constraint for named in draft.named.values()):
             gives_way = any(parameter is concession.given for parameter in rule.parameters())
             if gives_way and rule.size == len(given) and rule.residual is not None:
-                given = np.fmax(given, rule.residual)
+                given = np.fmax(given, np.abs(rule.residual))  # it has a sign from CVXPY 1.10 on
         concession.given.value = concession.most
         found[concession.trouble] = found.get(concession.trouble, 0.0) + given * (concession.most > 0)
     return found
@@ -43,10 +43,10 @@ def broken_constraints(task: Task, own: Sequence[Term], power: Floats) -> list[s
     rounding = _BROKEN * max(np.abs(task.total_load(power)).max(initial=0.0), plan.unit_kw)
     limits = {*draft.limits, *map(reverse_name, draft.limits)}
     rules = {name: named.kept for name, named in draft.named.items() if name not in limits}
-    excess = {name: np.max(rule.residual) for name, rule in rules.items() if rule.size and not rule.variables()}
+    excess = {name: np.abs(rule.residual).max() for name, rule in rules.items() if rule.size and not rule.variables()}
     broken = [f"{name!r} by {amount:.6g}" for name, amount in excess.items() if amount > rounding]
     joint = {name: rule for name, rule in rules.items() if rule.variables()}
-    if joint and _least(0.0, [*joint.values()], rounding) is None:
+    if joint and np.isnan(_least(0.0, [*joint.values()], rounding)):
         broken.append(listing(map(repr, joint)))
     why = "each re-plan sees only its own slots, so count `plan.past_load` or `delivered_kwh` in the term"
     return [f"the whole run breaks the constraint {which}: {why}" for which in broken]
@@ -61,21 +61,20 @@ def least_cost(task: Task, terms: Sequence[Term], power: Floats, served: Floats 
     rules = [named.kept for named in draft.named.values() if named.constraint.variables()]
     if served is not None and any(loss.variables() for loss in draft.losses):
         rules.append(summing(plan.session, len(served)) @ draft.less_losses(power) == served / task.slot_hours)
-    least = _least(sum(draft.costs), rules, _BROKEN * plan.unit_kw)
-    return np.nan if least is None else least
+    return _least(sum(draft.costs), rules, _BROKEN * plan.unit_kw)
 
 
-def _least(cost: Any, rules: list[cp.Constraint], rounding: float) -> float | None:
-    """The powers carry a solver's rounding, so the rules may be eased by that much."""
+def _least(cost: Any, rules: list[cp.Constraint], rounding: float) -> float:
+    """The powers carry a solver's rounding, so the rules may be eased by that much. NaN if they still fail."""
     for ease in (0.0, 1e-3 * rounding, rounding):
         eased = [_eased(rule, ease) if ease and is_comparison(rule) else rule for rule in rules]
         problem = cp.Problem(cp.Minimize(cost), eased)
         if not problem.variables():
-            return float(problem.objective.value)
+            return float(np.asarray(problem.objective.value))
         solver = for_integers(linear=problem.is_lp()) if problem.is_lp() or has_integers(problem) else SIDE_SOLVER
         if any(solver.run(problem, options, duals=False)[0] == cp.OPTIMAL for options in solver.settings()):
-            return float(problem.value)
-    return None
+            return float(np.asarray(problem.value))
+    return np.nan
 
 
 def _eased(rule: cp.Constraint, ease: float) -> Any:
@@ -96,7 +95,7 @@ def check_as_applied(term: Term, audit: Audit, inspection: Inspection, task: Tas
 
     for label, named in draft.named.items():
         if is_known(named.constraint):
-            audit.require(label, named.kept.residual if named.kept.size else 0.0, audit.kw)
+            audit.require(label, np.abs(named.kept.residual) if named.kept.size else 0.0, audit.kw)
         else:
             audit.skip(f"constraint {label!r} of {name}, which has variables of its own")
     for cost in draft.costs:

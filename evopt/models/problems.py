@@ -155,7 +155,8 @@ class _Model(Summarised):
             problem = self._problem
         if problem is not None and problem.status not in (None, cp.OPTIMAL):
             raise SolverError(f"the problem's status is {problem.status!r}, not optimal, so it has no schedule")
-        if problem and problem.status and not np.isclose(problem.objective.value, problem.value, 0, 1e-9 * unit, True):
+        values: Any = (problem.objective.value, problem.value) if problem and problem.status else (0.0, 0.0)
+        if not np.isclose(values[0], values[1], 0, 1e-9 * unit, True):
             raise SolverError("a later solve or new data have replaced this problem's answer; solve it again")
         if not whole and stamp is None and program.power.value is not None:
             raise SolverError("the solve left no duals; use another solver, or pass an integer problem to schedule()")

@@ -150,7 +150,7 @@ def breach(constraints: Sequence[cp.Constraint], unit_kw: float) -> float:
             size = max((np.abs(side.value).max() for side in rule.args if side.is_constant()), default=0.0)
             # A variable without a value is a breach, but rounding just outside a function's domain is not.
             residual = np.nan_to_num(rule.residual, nan=np.inf if rule.expr.is_affine() else 0.0)
-            worst = max(worst, float(np.max(residual)) / (unit_kw + size))
+            worst = max(worst, float(np.abs(residual).max()) / (unit_kw + size))
     return worst
 
 
