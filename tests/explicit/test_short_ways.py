@@ -42,11 +42,15 @@ def test_one_call(kind):
     assert 7 <= sum(bool(mix.charges()) for mix in short) <= len(short) - 7
 
 
+@pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "offset"])
-def test_one_call_for_a_replan(kind):
-    taken = []
+def test_one_call_for_a_replan(kind, limited):
+    taken, short, binding = [], 0, 0
     for seed in (seed for seed in range(60) if seed % 4 > 1):  # those with charges
         mix = replace(random_usual(seed, kind), limits={})
+        if limited:  # between the base load's peak and the one that the vehicles would like
+            base, free = mix.case.base.max(), mix.solve().total_load.max()
+            mix = replace(mix, limits={"import_limit": np.array([max(base, 0.3 * base + 0.7 * free, 0.0)])})
         forecast = evopt.Forecast.from_scenarios([mix.scenario()]) if seed % 2 else None
         for _, plan in mix.solve(solve=evopt.solve_online, forecast=forecast).replans():
             result = plan._result
@@ -54,11 +58,17 @@ def test_one_call_for_a_replan(kind):
                 result.outcome,
                 solving.plan(replace(result.task, hint=None), result.curve, result.terms, False),
             )
-            for view in ("load", "low", "high", "slot_prices"):
+            for view in ("load", "low", "high", "served", "slot_prices"):
                 assert_close(getattr(own, view), getattr(other, view), 1e-9)
-            assert plan.verify(1e-9).ok and own.limit_prices == other.limit_prices
+            assert plan.verify(1e-9).ok and own.limit_prices.keys() == other.limit_prices.keys()
+            for name, prices in own.limit_prices.items():
+                scale = np.abs(other.slot_prices).max()  # a limit's price is a difference of two such prices
+                assert_close(prices, other.limit_prices[name], 1e-9, scale=scale)
+                binding += prices.max() > 1e-6 * scale
+            short += (own.served < result.task.fleet.need).any()
             taken.append(at_once.replan(result.task, result.curve, result.terms) is not None)
     assert sum(taken) > 0.9 * len(taken) > 50
+    assert not limited or min(short, binding) > 10
 
 
 def test_one_call_keeps_the_note_on_partly_used_slots():

@@ -1,8 +1,8 @@
 """The usual small problem in one call to one kernel, since it takes less time to solve than to hand over in steps.
 
 That is a whole scenario with a quadratic cost, V2G, demand charges, and constant limits on import and on the groups of
-one column, or a re-plan with charges and no limits. Anything else is left to `solving.py`, as is a problem that turns
-out to need an error, a shortfall or a second search for its peaks.
+one column, or a re-plan with charges and no groups. Anything else is left to `solving.py`, as is a problem that turns
+out to break a limit, to fall short with no charge, or to need a second search for its peaks.
 """
 
 import math
@@ -20,9 +20,10 @@ from evopt.explicit.sites.decomposition import new_flow
 from evopt.explicit.sites.first_flow import charge_greedily
 from evopt.explicit.sites.hints import FullHint, Whereabouts, in_full, in_short, leave_hint, take_hint
 from evopt.explicit.sites.network import Network, Vehicles, copy_to_rows
+from evopt.explicit.sites.peak_polytope import Found
 from evopt.explicit.sites.peak_pools import Sharing
 from evopt.explicit.sites.peak_search import Guess
-from evopt.explicit.sites.price_ranges import OPTIMAL, price_ranges
+from evopt.explicit.sites.price_ranges import OPTIMAL, import_limit_prices, price_ranges
 from evopt.explicit.sites.segments import Calendar, Charges, spread
 from evopt.explicit.sites.site import (
     BUY,
@@ -32,17 +33,18 @@ from evopt.explicit.sites.site import (
     SiteArrays,
     build,
     has_endless_discharge,
+    missing_kwh,
     periods_of,
 )
-from evopt.explicit.sites.solving import LaterPrices
+from evopt.explicit.sites.solving import LaterPrices, served_kwh
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import inlined, kernel, zero
 from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, quadratic_total
 from evopt.problem.peaks import peaks_of
-from evopt.problem.resolved import Terms
+from evopt.problem.resolved import IMPORT, Terms
 from evopt.problem.slots import Profile
-from evopt.problem.task import NEW, Outcome, Task
+from evopt.problem.task import EXPECTED, NEW, Outcome, Task
 from evopt.problem.term_notes import notes_on_charges
 from evopt.problem.within_slots import note_on_passing, passed
 
@@ -51,7 +53,7 @@ _NO_GROUPS = np.empty(0, np.int64)
 
 
 def replan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
-    usual = terms.paid_charges and not terms.site_limits and not terms.group_limits
+    usual = terms.paid_charges and not terms.group_limits
     return plan(task, curve, terms, whole=False) if usual else None
 
 
@@ -86,17 +88,19 @@ def plan(task: Task, curve: Curve, terms: Terms, *, whole: bool = True) -> Outco
         periods = periods_of(task, [peaks_of(charge, task) for charge in charges])
         if is_long_search(count_entries(task.start, *stays[:2]), 1 if task.hint else len(periods[0])):
             return None
-        billing = periods, in_full(task.hint), task.start, not whole
+        billing = periods, in_full(task.hint), task.start, not whole, fleet.rank, task.disrupted
     solved = _solve(task.base, *curve.coefficients(), hours, stays, batteries, group, np.array(kw), billing)
     if solved is None:
         return None
-    power, load, (low, high), noise, cost, passing, onward = solved
-    outcome = Outcome(NAME, power, load, fleet.need, low, fleet.capped(high), load, hours * cost)
-    LaterPrices(task, curve, terms, power, load, noise).added_to(outcome)
+    power, load, (low, high), noise, cost, passing, missing, onward = solved
+    later = LaterPrices(task, curve, terms, power, load, noise)
+    served = fleet.need if missing is None else served_kwh(missing, later)
+    outcome = later.added_to(Outcome(NAME, power, load, served, low, fleet.capped(high), load, hours * cost))
     if whole:
         outcome.notes = notes_on_charges(terms, task) + note_on_passing(task, *passing)
     else:
-        outcome.slot_prices, outcome.limit_prices, outcome.hint = onward[0], {}, in_short(onward[1])
+        outcome.slot_prices, outcome.hint = onward[0], in_short(onward[2])
+        outcome.limit_prices = {IMPORT: onward[1]} if terms.site_limits else {}
     return outcome
 
 
@@ -111,19 +115,24 @@ def _solve(
     batteries: tuple[Floats, ...],
     group: Ints,
     kw: Floats,
-    billing: tuple[Periods, FullHint, int, bool] | None,
+    billing: tuple[Periods, FullHint, int, bool, Ints, bool] | None,
 ) -> tuple[Any, ...] | None:
     """`kw` is by group. `batteries` and `group` are by session, or empty if there are none.
 
-    `billing` ends with the first slot, and whether this is a re-plan. That also returns its slot prices and a hint.
+    `billing` ends with the first slot, whether this is a re-plan, the sessions' ranks, and whether it is disrupted.
+    A re-plan also returns its slot prices, its limit prices and a hint.
     """
     sessions, groups, no = len(stays[0]), len(kw) - 1, bool(zero())
-    now, by_slot = (zero(), no) if billing is None else (billing[2], billing[3])
+    now, by_slot, disrupted = (zero(), no, no) if billing is None else (billing[2], billing[3], billing[5])
+    for slot in range(len(base) if by_slot else 0):  # such a limit must give way, so solving here would be wasted
+        if base[slot] > kw[0]:
+            return None
     limited = groups > 0 or kw[0] < np.inf
     real, whole = np.zeros((5, sessions)), np.zeros((3, sessions), np.int64)
     members, times = np.zeros((groups, sessions), np.bool_), real[3:].ravel()
     for v in range(sessions):
-        real[1, v], real[2, v], whole[2, v] = -np.inf, np.inf, NEW
+        real[1, v], real[2, v], rank = -np.inf, np.inf, NEW if billing is None else billing[4][v]
+        whole[1, v], whole[2, v] = (EXPECTED - rank) * sessions * limited, rank
         times[v], times[sessions + v] = stays[0][v], stays[1][v]
         if len(group) and group[v]:
             whole[0, v], members[group[v] - 1, v] = group[v], True
@@ -138,7 +147,7 @@ def _solve(
     billed = (parent[:0], nothing, nothing, members[:0]) if billing is None else billing[0]
     calendar = Calendar(now, base, profiles, varying, *billed)
     built = build(
-        calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], by_slot, no
+        calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], by_slot, disrupted
     )
     net, vehicles, costs = Network(*built[0]), Vehicles(*built[1]), SegmentCosts(*built[2])
     site = SiteArrays(net, vehicles, costs, Charges(*built[3]), *built[4])
@@ -151,11 +160,13 @@ def _solve(
         flow = new_flow(net, vehicles, costs, site.node_of, zero(), nothing)
         noise, _, excess = solve_under_peaks(site, flow, nothing)
         ends, optimal = price_ranges(site, a, tariff, noise, class_of, None, no)[3], excess <= noise
+        short = no
     else:
         where = now, first, stays[0], stays[1], leader
-        noise, ends, optimal, guess, part, low = _find_peaks(
+        noise, short, optimal, guess, found = _find_peaks(
             site, a, tariff, class_of, limited, by_slot, billing[1], where
         )
+        part, by_end, (low, _), ends, _, (_, sharing, proof) = found
     power, load, over = np.empty(entries), base.copy(), 0
     spread(first, costs.size, site.load, load)
     for slot in range(len(load) if kw[0] < np.inf else 0):  # the base load may pass the limit where nobody charges
@@ -166,7 +177,8 @@ def _solve(
     cost, passing = quadratic_total(load, a, b, flat), (0.0, 0, 0, 0)
     for k, peak in enumerate(site.peaks):
         cost += site.charges.price[k] * peak
-    if limited:
+    missing = missing_kwh(net.load, vehicles.need, noise, class_of, stays[2]) if short else None
+    if limited and not by_slot:
         passing = passed((now, stays[0], stays[1], sorted_order(times)), power, load, members, limits, varying)
     onward = None
     if billing is not None and by_slot:
@@ -176,8 +188,13 @@ def _solve(
         for s in range(len(first)):
             by_segment[s] = low[part[shown[s]]]
         spread(first, costs.size, by_segment, prices)
-        onward = prices, leave_hint(where, net, vehicles, site.charges.peak, guess.kw, guess.shares)
-    return power, load, ends, noise, cost, passing, onward
+        limit_prices = np.zeros(len(load))
+        saving = import_limit_prices(by_end, low, part, Sharing(*sharing).pool, Found(*proof).unexplained)
+        for s in range(len(first)):
+            by_segment[s] = slot_hours * saving[shown[s]]
+        spread(first, costs.size, by_segment, limit_prices)
+        onward = prices, limit_prices, leave_hint(where, net, vehicles, site.charges.peak, guess.kw, guess.shares)
+    return power, load, ends, noise, cost, passing, missing, onward
 
 
 @inlined
@@ -190,10 +207,10 @@ def _find_peaks(
     by_slot: bool,
     hint: FullHint,
     where: Whereabouts,
-) -> tuple[float, Any, bool, Guess, Ints, Floats]:
+) -> tuple[float, bool, bool, Guess, Any]:
     """The first search of `charges.optimum`.
 
-    Returns the noise, the price ranges, whether no second search is needed, the peaks, and the parts and their prices.
+    Returns the noise, whether vehicles go short, whether no second search is needed, the peaks, and the price ranges.
     """
     (peak, price, settled), no = site.charges, bool(zero())
     kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price.copy()
@@ -203,10 +220,10 @@ def _find_peaks(
     guess, first, short = Guess(kw, shares, own_price, price, 0.0 if a else BILL_WEIGHT, warm), not no, no
     while True:
         noise, unplaced, short, ending = solve_site(site, guess, first, limited, short)
-        part, _, (low, _), ends, in_order, proof = price_ranges(site, a, tariff, noise, class_of, site.peaks, by_slot)
-        (proven, sharing, _), first = proof, no
+        found = price_ranges(site, a, tariff, noise, class_of, site.peaks, by_slot)
+        (_, _, _, _, in_order, (proven, sharing, _)), first = found, no
         for k in range(len(price) if ending == UNSEARCHED else 0):
             proven &= Sharing(*sharing).left[k] > OPTIMAL * price[k]
-        if proven or short or ending != UNSEARCHED:
-            optimal = proven and unplaced <= noise and not short and (in_order or a != 0.0 or ending != SOFT)
-            return noise, ends, optimal, guess, part, low
+        if proven or ending != UNSEARCHED:
+            optimal = proven and unplaced <= noise and (in_order or a != 0.0 or ending != SOFT)
+            return noise, short, optimal, guess, found

@@ -47,6 +47,17 @@ def price_ranges(
     return order.part, own, (low, high), (ends[0], ends[1]), in_order, proof
 
 
+@kernel
+def import_limit_prices(own: Floats, low: Floats, part: Ints, pool: Ints, unexplained: Floats) -> Floats:
+    """By segment, what one more kWh past the limit would save. `pool` is empty if there are no charges."""
+    prices = np.zeros(own.shape[1])
+    for s in range(len(prices)):
+        if own[MOST, s] == np.inf:
+            least = unexplained[pool[s]] if len(pool) and pool[s] >= 0 else low[part[s]]
+            prices[s] = max(least - own[NEXT, s], 0.0)
+    return prices
+
+
 @inlined
 def _narrow(
     site: SiteArrays, order: Order, own: Floats, reached: Ints, low: Floats, high: Floats, noise: float, by_slot: bool

@@ -5,7 +5,16 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.peak_polytope import Found
 from evopt.explicit.sites.peak_pools import Sharing
-from evopt.explicit.sites.price_ranges import CEILING, LAST, LEAST, MOST, NEXT, OPTIMAL, price_ranges
+from evopt.explicit.sites.price_ranges import (
+    CEILING,
+    LAST,
+    LEAST,
+    MOST,
+    NEXT,
+    OPTIMAL,
+    import_limit_prices,
+    price_ranges,
+)
 from evopt.explicit.sites.residual import Order, price_bounds, price_order
 from evopt.explicit.sites.site import SiteFlow
 from evopt.problem.costs import Curve, QuadraticCurve
@@ -60,12 +69,9 @@ class SitePrices:
     def limit_prices(self) -> dict[str, Floats]:
         site, found, parts = self._site, self._found, self._own_part
         prices = {name: np.zeros(site.count) for name in site.limits}
-        if IMPORT in prices and len(full := (self._own[MOST] == np.inf).nonzero()[0]):
-            least = self._low[parts[full]]
-            if found is not None:
-                pool = self._sharing.pool[full]
-                least = np.where(pool >= 0, found.unexplained[pool], least)
-            prices[IMPORT][full] = least - self._own[NEXT, full]
+        if IMPORT in prices:
+            pools = (parts[:0], self._low[:0]) if found is None else (self._sharing.pool, found.unexplained)
+            prices[IMPORT] = import_limit_prices(self._own, self._low, parts, *pools)
         if EXPORT in prices:
             full = np.flatnonzero(self._own[LEAST] == -np.inf)
             prices[EXPORT][full] = self._own[LAST, full] - self._high[parts[full]]

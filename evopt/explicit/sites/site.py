@@ -111,16 +111,7 @@ class SiteFlow:
         return self
 
     def missing_kwh(self) -> Floats:
-        """By session, with rounding taken as none."""
-        missing, need = self.net.load[self.count + self.group_nodes :], self.vehicles.need
-        share = np.divide(
-            missing,
-            need,
-            out=np.zeros(len(need)),
-            where=missing > np.minimum(self.noise, 0.5 * np.abs(need)) + 1e-12 * need,
-        )
-        share[(share > 0.5) & (need - missing <= self.noise)] = 1.0
-        return np.asarray(share[self.class_of] * self.task.fleet.need)
+        return missing_kwh(self.net.load, self.vehicles.need, self.noise, self.class_of, self.task.fleet.need)
 
     def power(self) -> Floats:
         power, net = np.empty(self._entries), self.net
@@ -191,6 +182,18 @@ def build(
         (size, leader, class_of),
         entries,
     )
+
+
+@kernel
+def missing_kwh(by_node: Floats, need: Floats, noise: float, class_of: Ints, session_need: Floats) -> Floats:
+    """By session, with rounding taken as none. The last nodes hold what each class goes without."""
+    kwh = np.zeros(len(class_of))
+    for row, c in enumerate(class_of):
+        missing = by_node[len(by_node) - len(need) + c]
+        if missing > min(noise, 0.5 * abs(need[c])) + 1e-12 * need[c]:
+            share = missing / need[c]
+            kwh[row] = (1.0 if share > 0.5 and need[c] - missing <= noise else share) * session_need[row]
+    return kwh
 
 
 @lean_kernel

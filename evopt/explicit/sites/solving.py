@@ -1,6 +1,5 @@
 """The optimum of a task with built-in terms or sell prices."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -72,7 +71,7 @@ def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome,
     if site.peak_periods:
         cost += task.slot_hours * float(site.charges.price.dot(site.peaks))
     later = LaterPrices(task, curve, terms, power, load, site.noise, None if whole else prices)
-    served = _served(site, limits, later.site) if site.short else fleet.need
+    served = served_kwh(site.missing_kwh(), later) if site.short else fleet.need
     outcome = Outcome(NAME, power, load, served, low, fleet.capped(high), load, cost, caveats=troubles, hint=hint)
     return outcome, later
 
@@ -159,14 +158,14 @@ def _most_over(load: Floats, kw: Floats | float) -> float:
     return float(load[load.argmax()] - kw if isinstance(kw, float) else (load - kw).max())  # `max` is slow to start
 
 
-def _served(site: SiteFlow, limits: dict[str, Limit], in_full: Callable[[], SiteFlow]) -> Floats:
-    task, fleet = site.task, site.task.fleet
-    missing = site.missing_kwh()
+def served_kwh(missing: Floats, solved: LaterPrices) -> Floats:
+    """Raises an error where what is `missing` may not be."""
+    task, fleet = solved.task, solved.task.fleet
     inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * fleet.energy.max())
     if (~inherited & (fleet.rank == PROMISED)).any() and not task.disrupted:
-        raise unmet_error(limits, task)
+        raise unmet_error(limits_of(solved.terms, task), task)
     if (short := (missing > 0) & (fleet.rank == NEW)).any() and not (task.allow_shortfall or task.disrupted):
-        binding, slots = _collision(in_full(), limits, np.flatnonzero(short))
+        binding, slots = _collision(solved.site(), limits_of(solved.terms, task), np.flatnonzero(short))
         raise shortfall_error(fleet.labels[short], missing[short], binding, task.slots[slots])
     return np.where(inherited, fleet.need, fleet.need - missing)
 
