@@ -10,6 +10,7 @@ import numpy as np
 
 from evopt.studies.benchmark.tables import duration, table, times
 
+_ROUNDS = 7
 _BILL = "--quadratic 0 --tariff 08:00=0.09,12:00=0.27,18:00=0.09,23:00=0.06 --demand-charge 15.5 --demand-period month"
 
 
@@ -25,7 +26,8 @@ def main() -> None:
         flags = {"Plain": [], "`--out`": ["--out", folder], "`--forecast`": ["--forecast"]}
         flags |= {"Bill and limit": site, "Bill, limit and `--forecast`": [*site, "--forecast"]}
         # Taking turns spreads the machine's drift evenly over the commands.
-        seconds = np.median([[_seconds(plain + more) for more in flags.values()] for _ in range(3)], axis=0)
+        rounds = [[_seconds(plain + more) for more in flags.values()] for _ in range(1 + _ROUNDS)]
+    seconds = np.median(rounds[1:], axis=0)  # the first round may compile kernels
     rows = ([name, duration(own), times(own / seconds[0])] for name, own in zip(flags, seconds, strict=True))
     print(table(["Command", "Takes", "Against plain"], rows))
 

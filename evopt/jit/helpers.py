@@ -47,11 +47,15 @@ def _attempt(job: Job) -> None:
 
 
 class _Queue:
-    """Gives out a job once the kernels that it calls are done, and first the one with most callers waiting above it."""
+    """Gives out a job once the kernels that it calls are done, and first the one with the most work above it."""
 
     def __init__(self, jobs: list[Job]) -> None:
         self._callees = {job: {other for other in jobs if other.kernel in below(job.kernel)} for job in jobs}
-        self._waiting = sorted(jobs, key=lambda job: -sum(job in callees for callees in self._callees.values()))
+        chain: dict[Job, int] = {}  # the work in a job, and in the longest chain of its callers
+        for job in sorted(jobs, key=lambda job: -len(below(job.kernel))):
+            own = work(job.kernel) - work(*(callee.kernel for callee in self._callees[job]))
+            chain[job] = own + max((chain[caller] for caller in chain if job in self._callees[caller]), default=0)
+        self._waiting = sorted(jobs, key=lambda job: -chain[job])
         self._unfinished, self._changed = set(jobs), threading.Condition()
 
     def serve(self, compile_one: Callable[[Job], None]) -> None:

@@ -21,6 +21,7 @@ from evopt.jit.linking import is_large
 _USUAL_SECONDS = 0.5  # for each kernel, of which a call has at most three that take long
 _USUAL_WORK = 20_000  # bytes of bytecode: a kernel with more to compile gets that much more time
 _MOST_NUMBERS = 1_000_000  # in the arguments: one loop over more would outlast that, with no look at the clock
+_PLAIN = np.ndarray | np.generic | float | int | None  # a list, say, has another type here than in compiled code
 
 
 class _Allowance(NamedTuple):
@@ -74,7 +75,8 @@ def take_jobs(job: Job) -> list[Job]:
 
 def run(job: Job, arguments: tuple[Any, ...]) -> Any:
     """What the compiled kernel would return, unless that takes too long."""
-    (seconds, spent), started, arrays = _allowance.get(), perf_counter(), list(_arrays(arguments))
+    (seconds, spent), started = _allowance.get(), perf_counter()
+    arrays = [value for value in _unpacked(arguments) if isinstance(value, np.ndarray)]
     _running.deadline = started + seconds * max(work(job.kernel) / _USUAL_WORK, 1.0) - spent.get(job, 0.0)
     if _running.deadline <= started or sum(array.size for array in arrays) > _MOST_NUMBERS:
         raise CompilingPays
@@ -90,11 +92,9 @@ def run(job: Job, arguments: tuple[Any, ...]) -> Any:
         spent[job] = spent.get(job, 0.0) + perf_counter() - started
 
 
-def _arrays(value: Any) -> Iterator[Any]:
-    if isinstance(value, np.ndarray):
-        yield value
-    for each in value if isinstance(value, tuple) else ():
-        yield from _arrays(each)
+def _unpacked(values: tuple[Any, ...]) -> Iterator[Any]:
+    for value in values:
+        yield from _unpacked(value) if isinstance(value, tuple) else [value]
 
 
 def as_numba_returns(value: Any) -> Any:
@@ -114,7 +114,8 @@ def _in_python(kernel: Any) -> Callable[..., Any]:
             raise CompilingPays
         if function is None:
             function = FunctionType(kernel.py_func.__code__, _names(kernel.__module__))
-            if hasattr(type(kernel), "inner") and is_large(kernel):
+            plain = all(isinstance(value, _PLAIN) for value in _unpacked(arguments))
+            if plain and hasattr(type(kernel), "inner") and is_large(kernel):
                 _INNER_JOBS.append(Job(kernel.__module__, kernel.__name__, tuple(map(typeof, arguments)), inner=True))
         return function(*arguments)
 
