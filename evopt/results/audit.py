@@ -12,7 +12,7 @@ from evopt.problem.resolved import Terms, is_built_in
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_view import TermView
 from evopt.problem.terms import V2G, Term
-from evopt.results.sizes import idle_load, size_of
+from evopt.results.sizes import load_size
 
 Check = Callable[[Term, "Audit", "Inspection", Task], None]
 Planner = Callable[[Task, Curve, Terms], Outcome]
@@ -60,7 +60,7 @@ class Audit(TermView):
         self.cost = 0.0
         self.surcharge = np.zeros(len(self.total_load))
         self.cheapest_bill: float | None = None
-        self.kw = size_of(self.total_load, idle_load(task), power)
+        self.kw = load_size(task, self.total_load, power)
         self.price = 1.0
         self._inspection = inspection
 

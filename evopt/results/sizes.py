@@ -49,6 +49,12 @@ def _is_used(power: Floats) -> Bools:
     return np.asarray(np.abs(power) > 1e-5 * np.abs(power).max(initial=0.0))
 
 
+def load_size(task: Task, load: Floats, power: Floats) -> float:
+    """Where a limit lets nothing flow, the loads are only the rounding of the needs, and the needs stand in."""
+    size, asked = size_of(load, idle_load(task), power), size_of(task.fleet.energy, otherwise=0.0) / task.slot_hours
+    return size if size > 1e-14 * asked else asked
+
+
 def idle_load(task: Task) -> Floats:
     """The base load, or a stand-in where all data are 0 and a solver's rounding would be the only scale."""
     if task.base.any() or task.fleet.energy.any():

@@ -71,6 +71,12 @@ def test_one_call_for_a_replan(kind, limited):
     assert not limited or min(short, binding) > 10
 
 
+def test_a_closed_site_whose_loads_are_only_rounding_verifies():
+    mix = replace(random_usual(439, "unlimited"), limits={"import_limit": np.zeros(1)})
+    online = mix.solve(solve=evopt.solve_online, forecast=evopt.Forecast.from_scenarios([mix.scenario()]))
+    assert all(plan.verify(1e-9).ok for _, plan in online.replans())
+
+
 def test_one_call_keeps_the_note_on_partly_used_slots():
     scenario = Scenario.from_arrays([0.5], [1], [2], [0], feeder=["A"])
     for term in (SiteLimit(3), GroupLimit("feeder", {"A": 3})):
