@@ -102,6 +102,9 @@ def check_as_applied(term: Term, audit: Audit, inspection: Inspection, task: Tas
         if not is_known(cost):
             audit.skip(f"the cost of {name}, which has variables of its own")
         audit.cost += float(cost.value) if is_known(cost) else np.nan
+    for piece in filter(is_known, draft.costs + [side for named in draft.named.values() for side in named.kept.args]):
+        for rule in piece.domain:  # outside it, CVXPY gives a function like inv_pos a finite value
+            audit.require(f"domain of {name}", np.abs(rule.residual) if rule.size else 0.0, audit.kw)
     for loss in draft.losses:
         audit.gain = audit.gain - (np.ravel(loss.value) if is_known(loss) else np.nan)
     if audit.duals is None:

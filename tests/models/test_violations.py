@@ -32,6 +32,18 @@ def test_by_verify(rule):
     assert at_once.verify().residuals["first"] == pytest.approx(0.5)
 
 
+class Barrier(evopt.Term):
+    def apply(self, plan):
+        plan.add_cost(cp.sum(cp.inv_pos(1.5 - plan.total_load)))
+
+
+@pytest.mark.parametrize("term", [Barrier(), FirstSlot(lambda kw: cp.inv_pos(1.5 - kw) <= 4)])
+def test_outside_the_domain_of_a_function(term):
+    residuals = evopt.plug_and_charge(two_slots(), terms=[term]).verify().residuals
+    assert residuals[f"domain of {type(term).__name__}"] == pytest.approx(0.25)  # 0.5 kW of 2
+    assert evopt.solve_offline(two_slots(), terms=[term]).verify().ok
+
+
 def test_where_a_users_own_limit_gave_way():
     notes = evopt.solve_online(two_slots([5, 0]), terms=[SoftLimit()]).notes
     assert any("breaks the soft limit" in note and "2 kW" in note for note in notes), notes
