@@ -140,6 +140,15 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
     assert "a kept kernel is damaged" in mended.stderr
 
 
+def test_a_cache_that_is_damaged_in_every_folder_is_rebuilt(tmp_path):
+    program = "import evopt; print(evopt.solve_offline(evopt.Scenario.from_arrays([0], [2], [2], [0, 0])).cost)"
+    run(program, NUMBA_CACHE_DIR=str(tmp_path))
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:100])
+    mended, later = (run(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert (mended.stdout, mended.stderr.count("damaged"), later.stdout, later.stderr) == ("2.0\n", 1, "2.0\n", "")
+
+
 @lean_kernel
 def count_down_twice(values):
     count_down(values)

@@ -17,11 +17,13 @@ from numba import njit
 from numba.core.compiler import Compiler
 
 DAMAGED = (EOFError, pickle.UnpicklingError)  # what loading a kept kernel then raises
+FIRST_USE = "compiling kernels on first use; each is kept for later runs"
 
 _IMPORT = re.compile(rb"^from (evopt\.[\w.]+) import", re.MULTILINE)
 _HAS_KERNELS = re.compile(rb"^@\w*(?:kernel|inlined)$|^from numba.extending ", re.MULTILINE)
 
 _DISPATCHERS: list[Any] = []
+_EMPTIED: set[str] = set()  # folders
 _ALLOWED = ContextVar("compiling is allowed", default=False)
 _UNDER_WAY: list[Any] = []  # the states of the compilers at work, callers first; Numba's lock guards them
 
@@ -52,6 +54,8 @@ class NotCompiled(Exception):
 
 class _Compiler(Compiler):
     def compile_extra(self, func: Any) -> Any:
+        if not _ALLOWED.get():  # a kept kernel calls one that is no longer kept
+            announce(FIRST_USE)
         _UNDER_WAY.append(self.state)
         try:
             return super().compile_extra(func)  # type: ignore[no-untyped-call]
@@ -101,10 +105,20 @@ def _source(module: str) -> bytes:
     return Path(sys.modules[module].__file__ or "").read_bytes().replace(b"\r", b"")
 
 
+@cache
+def announce(message: str) -> None:
+    print(f"evopt: {message}", file=sys.stderr)
+
+
 def discard_cache() -> None:
-    """All that was looked at, since the damaged file may be that of any kernel below the one that was called."""
-    print("evopt: a kept kernel is damaged, so it is compiled again", file=sys.stderr)
-    for folder in {compiled.stats.cache_path for compiled in _DISPATCHERS}:
+    """Whole folders, since the damaged file may be that of any kernel below the one that was called.
+
+    More folders come to light as more kernels are loaded. Those that were emptied before hold new work, so go last.
+    """
+    announce("a kept kernel is damaged, so it is compiled again")
+    folders = {compiled.stats.cache_path for compiled in _DISPATCHERS}
+    for folder in folders - _EMPTIED or folders:
+        _EMPTIED.add(folder)
         for file in Path(folder).glob("*.nb[ic]"):
             file.unlink(missing_ok=True)
 
@@ -113,11 +127,12 @@ def compile_here(job: Job) -> None:
     allowed, collecting = _ALLOWED.set(True), gc.isenabled()
     try:
         gc.disable()  # looking for garbage among Numba's millions of objects takes a tenth of its time
-        try:
-            job.dispatcher.compile(job.signature)
-        except DAMAGED:
-            discard_cache()
-            job.dispatcher.compile(job.signature)
+        while True:
+            try:
+                job.dispatcher.compile(job.signature)
+                return
+            except DAMAGED:
+                discard_cache()
     finally:
         _ALLOWED.reset(allowed)
         if collecting:

@@ -7,21 +7,22 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from queue import SimpleQueue
 from typing import Any
 
 from numba import config
 from numba.core.errors import NumbaError
 
-from evopt.jit.compiling import Job, below, compile_here, work
+from evopt.jit.compiling import FIRST_USE, Job, announce, below, compile_here, work
 from evopt.jit.threads import cores
 
 _WORTH_A_PROCESS = 12_000  # bytes of bytecode, which take some times as long to compile as a process takes to start
+_NOT_KEPT = "compiling kernels, and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
 
 
 def compile_now(jobs: list[Job]) -> None:
     kept = jobs[0].dispatcher.stats.cache_path is not None
-    _announce(kept)
+    announce(FIRST_USE if kept else _NOT_KEPT)
     count = min(cores(), len(jobs), work(*(job.kernel for job in jobs)) // _WORTH_A_PROCESS)
     if kept and count > 1:
         queue = _Queue(jobs)
@@ -32,13 +33,6 @@ def compile_now(jobs: list[Job]) -> None:
     for job in jobs:  # this loads what the helpers made, and makes up for any that failed
         if not job.inner:
             compile_here(job)
-
-
-@cache
-def _announce(kept: bool) -> None:
-    why = " on first use; each is kept for later runs"
-    why = why if kept else ", and no folder to keep them in is writable; set NUMBA_CACHE_DIR to one"
-    print(f"evopt: compiling kernels{why}", file=sys.stderr)
 
 
 def _attempt(job: Job) -> None:
@@ -119,6 +113,19 @@ def _helper(queue: _Queue) -> Iterator[None]:
 
 
 def serve() -> None:
-    """The work of a helper, which writes a byte whenever it is free. Its input ends if its parent dies."""
-    while os.write(1, b"."):
-        _attempt(pickle.load(sys.stdin.buffer))
+    """The work of a helper, which writes a byte whenever it is free. If its parent dies, it stops at once."""
+    jobs = SimpleQueue[Job]()
+
+    def listen() -> None:
+        try:
+            while True:
+                jobs.put(pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=listen, daemon=True).start()
+    try:
+        while os.write(1, b"."):
+            _attempt(jobs.get())
+    finally:
+        os._exit(1)  # an orderly exit would wait for the input that `listen` holds
