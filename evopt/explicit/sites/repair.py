@@ -8,7 +8,7 @@ are solved together, and so on until there is none.
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.ordering import gather
+from evopt.explicit.ordering import gather, sort_by
 from evopt.explicit.sites.cuts import new_zero
 from evopt.explicit.sites.decomposition import (
     DUST,
@@ -27,13 +27,12 @@ from evopt.explicit.sites.decomposition import (
     decompose,
     dust_at,
 )
-from evopt.explicit.sites.links import CAN_FALL, CAN_RISE, CARRIER, FALLS, LIVE, RISES, WORD, Bytes, Links, live_links
-from evopt.explicit.sites.network import Indices, Network, total_size
+from evopt.explicit.sites.links import CAN_FALL, CAN_RISE, CARRIER, LIVE, WORD, Links, live_links
+from evopt.explicit.sites.network import Network, total_size
 from evopt.explicit.sites.tiers import SegmentCosts, nearest_level
 from evopt.jit import index, inlined, lean_kernel, signed, zero
 from evopt.jit.bits import lowest_bit
 
-_UNLESS = np.array([np.inf, 0.0, 0.0])  # a table, as a branch would be guessed wrong half the time
 _PATIENCE = 2  # times the nodes: once so many have been solved together, all are
 _NARROW_ROUNDS = 5  # after these, each round also takes in twice as many neighbours as the last
 _PIECE_LINKS, _PIECE_STAYS = 50_000, 16  # a piece has links enough to fill a fast cache, and spans many stays
@@ -136,40 +135,52 @@ def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool,
 @inlined
 def _check_carriers(flow: Flow, window: Ints, nodes: Ints, call: int, together: int, round_: int) -> bool:
     """Mark for the next round the sets that a carrier at these nodes has in the wrong order. Returns if any are."""
-    net, links, work, met, found, count = flow.net, flow.links, flow.work, flow.search.marked, False, 0
-    listed = work.by_seat
+    links, words, scratch, found = flow.links, len(flow.links.seats) // 64, flow.search.marked, False
+    met, risen, suspect = scratch[:words], scratch[words : 2 * words], scratch[2 * words : 3 * words]
+    for word in range(words):
+        met[word] = risen[word] = suspect[word] = 0
     for n in nodes:
-        for b in range(links.first[n], links.first[n + 1]):
-            met[links.bundles[b, WORD]] = 0
-    for n in nodes:
-        for own in links.bundles[links.first[n] : links.first[n + 1]]:
-            new = (own[CAN_FALL] | own[CAN_RISE]) & ~met[own[WORD]]
-            met[own[WORD]] |= new
-            while new:
-                listed[count], new = links.seats[64 * own[WORD] + lowest_bit(new), CARRIER], new & new - 1
-                count += 1
-    first_part = 1  # under soft caps all prices are mostly 0, and need no pass of their own
-    for n in window:
-        first_part = 0 if work.levels[0, n] else first_part
-    for c in listed[:count]:
-        for part in range(first_part, 2):  # of a level: the heights count only among equal prices
-            dearest, cheapest = _ends(work.levels[part], net.node, links.moves, net.pointer, c)
-            if dearest != cheapest:
-                found |= dearest > cheapest and _mark_sets(net, work, c, call, together, round_)
-                break
+        for own in links.bundles[links.first[index(n)] : links.first[index(n + 1)]]:
+            met[index(own[WORD])] |= own[CAN_FALL] | own[CAN_RISE]
+    _find_suspects(links, flow.work, window, met, risen, suspect)
+    for word in range(words):
+        left = suspect[word] & met[word]
+        while left:
+            c, left = links.seats[64 * word + lowest_bit(left), CARRIER], left & left - 1
+            found |= _mark_sets(flow.net, flow.work, c, call, together, round_)
     return found
 
 
 @lean_kernel
-def _ends(level: Floats, node: Indices, moves: Bytes, pointer: Ints, c: int) -> tuple[float, float]:
-    """The levels of the dearest entry that can fall and of the cheapest that can rise, whatever a battery allows."""
-    dearest, cheapest = -np.inf, np.inf
-    for entry in range(pointer[c], pointer[c + 1]):
-        e = index(entry)
-        here = level[node[e]]
-        dearest = max(dearest, here - _UNLESS[moves[e] & FALLS])
-        cheapest = min(cheapest, here + _UNLESS[moves[e] & RISES])
-    return dearest, cheapest
+def _find_suspects(links: Links, work: Work, window: Ints, met: Ints, risen: Ints, suspect: Ints) -> None:
+    """By word, the carriers that can fall at a dearer node than one where they can rise, whatever a battery allows.
+
+    The nodes of the carriers `met` are swept from the cheapest, and `risen` gathers those that could rise so far.
+    Neighbours with one level form a run, which is named by its first node and `ends` at a bundle.
+    """
+    first, bundles, prices, heights = links.first, links.bundles, work.levels[0], work.levels[1]
+    runs, ends, count, last = work.whole[PART], work.whole[ENDS], zero(), index(0)
+    for node in window:
+        n, shared = index(node), 0
+        for b in range(first[n], first[index(node + 1)]):
+            own = bundles[index(b)]
+            shared |= met[index(own[WORD])] & (own[CAN_FALL] | own[CAN_RISE])
+        if shared:
+            if not count or ends[last] != first[n] or (prices[n], heights[n]) != (prices[last], heights[last]):
+                runs[index(count)], count, last = node, count + 1, n
+            ends[last] = first[index(node + 1)]
+    sort_by(heights, runs, zero(), count, work.whole[NUMBER])
+    sort_by(prices, runs, zero(), count, work.whole[NUMBER])
+    cheaper = 0
+    for node in runs[:count]:
+        n, m = index(node), index(runs[index(cheaper)])
+        while (prices[m], heights[m]) != (prices[n], heights[n]):
+            for own in bundles[first[m] : ends[m]]:
+                risen[index(own[WORD])] |= own[CAN_RISE]
+            cheaper += 1
+            m = index(runs[index(cheaper)])
+        for own in bundles[first[n] : ends[n]]:
+            suspect[index(own[WORD])] |= risen[index(own[WORD])] & own[CAN_FALL]
 
 
 @lean_kernel
