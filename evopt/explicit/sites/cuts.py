@@ -185,16 +185,21 @@ def push(net: Network, links: Links, search: Search, nodes: Ints, dust: float) -
     _count_distances(search, nodes)
     budget = len(nodes) + live // 4
     work, owed = 0, tail  # distances are measured anew only after every node then queued has had its turn
-    if live > _CROWDED * len(nodes):
+    crowded, gentle = live > _CROWDED * len(nodes), False
+    if crowded:
         work, owed = budget + 1, 0
     while True:
         if work > budget and (owed <= 0 or head == tail) and _any_above(surplus, nodes, dust):
             work = head = tail = 0
             reached = _measure(net, links, search, nodes)
-            # Farthest first, so that surpluses merge on their way down a long chain.
-            for k in range(reached - 1, -1, -1):
-                if surplus[search.found[k]] > dust:
-                    queue[tail] = search.found[k]
+            # Farthest first, so that surpluses merge on their way down a long chain. But near an optimum little can
+            # reach the deficits, and the rest would have to come back. So a crowded set's first round is gentle: it
+            # goes nearest first, and pushes nothing into a node with a surplus. With batteries that does not pay.
+            gentle, crowded = crowded and not len(above), False
+            for k in range(reached):
+                n = search.found[k if gentle else reached - 1 - k]
+                if surplus[n] > dust:
+                    queue[tail] = n
                     tail += 1
             if not tail:
                 return 0 < reached < len(nodes)
@@ -235,7 +240,9 @@ def push(net: Network, links: Links, search: Search, nodes: Ints, dust: float) -
                         if (distance[node[index(other)]] <= label[seat]) & (moves[index(other)] & RISES != 0):
                             target = seats[seat, NEXT] = other
                             break
-                if target < 0:
+                    if target < 0:  # the exact label would take a second look, and is seldom needed
+                        label[seat], seats[seat, NEXT] = label[seat] + 1, start
+                else:
                     for other in range(start, stop):
                         full = signed(moves[index(other)] & RISES == 0)
                         nearest = min(nearest, distance[node[index(other)]] | full * FAR)
@@ -261,6 +268,10 @@ def push(net: Network, links: Links, search: Search, nodes: Ints, dust: float) -
 
             to, out, into = node[index(target)], index(source), index(target)
             spare, room, before = flow[out] - low[out], high[into] - flow[into], surplus[to]
+            if gentle and before > dust:
+                queue[tail], work = n, work + 1
+                tail = tail + 1 if tail + 1 < ring else 0
+                break
             moved = min(surplus[n], spare, room, passable, -before if before < 0.0 else np.inf)
             set_flow(net, links, source, low[out] if moved == spare else flow[out] - moved)
             set_flow(net, links, target, high[into] if moved == room else flow[into] + moved)

@@ -121,7 +121,7 @@ def new_network(
     node, by_entry, reach = huge(np.empty(entries, np.uint32)), huge(np.empty((3, entries))), 0.0
     low, high, flow = by_entry[0], by_entry[1], by_entry[2]
     for entry in range(entries):
-        low[entry] = high[entry] = flow[entry] = 0.0
+        low[entry] = flow[entry] = 0.0
     for c in range(count):
         entry, size = pointer[c], pointer[c + 1] - pointer[c] - 1
         arrival, departure = vehicles.arrival[c], vehicles.departure[c]
@@ -130,7 +130,7 @@ def new_network(
         for k in range(size):
             node[index(entry + k)] = node_of[index(own), index(first + k)]
             high[index(entry + k)] *= length[index(first + k)]
-        node[entry + size] = len(length) + feeders + c
+        node[entry + size], high[entry + size] = len(length) + feeders + c, 0.0
         if vehicles.discharge_kw[c] > 0.0:
             set_limits(low, entry, size, arrival, departure, -vehicles.discharge_kw[c])
             # Twice what could ever be discharged never binds, and keeps a huge limit out of the arithmetic.

@@ -14,7 +14,7 @@ from evopt.explicit.sites.peak_pools import MOST, Sharing, Unknowns, form_pools,
 from evopt.explicit.sites.residual import Order
 from evopt.explicit.sites.simplex import Polytope, least_gap, minimise
 from evopt.explicit.sites.unions import join, root
-from evopt.jit import inlined, kernel, zero
+from evopt.jit import inlined, kernel, lean_kernel, zero
 
 _ROUNDING = 1e-13
 _VERTICES = 50  # keeping one for each unknown would take the square of their number in memory
@@ -118,7 +118,7 @@ def _ranges(
             found.unexplained[s] = left + (0.0 if unknowns.unknown[p] else found.low[p]) if bounded else -np.inf
 
 
-@kernel
+@lean_kernel
 def _note_bounds(polytope: Polytope, ends: Floats) -> None:
     """Most ends are bounds, which are reached at a vertex on the way to another."""
     for v in range(ends.shape[1]):
