@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.ordering import sort_by
-from evopt.jit import index, kernel, lean_kernel, zero
+from evopt.explicit.ordering import sorted_order
+from evopt.jit import index, kernel, lean_kernel
 from evopt.jit.lanes import WIDTH, greater, lanes, least_of, lesser, most_of, read, sum_of, where
 
 _DEAREST = float(np.finfo(float).max)
@@ -60,18 +60,9 @@ def _marginal_price(need: float, tariff: Floats, limit: Floats, slot: int, entry
 def fill_cheap_slots(first: Ints, pointer: Ints, need: Floats, limit: Floats, tariff: Floats, power: Floats) -> Choices:
     """`power` starts as 0, and `need` is used up."""
     count = len(first)
-    whole, by_slot, stop = np.empty((5, count + 1), np.int64), np.empty((2, len(tariff)), np.int64), np.empty(count)
-    start, vehicles, own_first, own_pointer, slots, place = (
-        whole[0],
-        whole[1],
-        whole[2],
-        whole[3],
-        by_slot[0],
-        by_slot[1],
-    )
-    for slot in range(len(tariff)):
-        slots[slot] = slot
-    sort_by(tariff, slots, zero(), len(tariff), place)
+    whole, stop = np.empty((3, count + 1), np.int64), np.empty(count)
+    start, own_first, own_pointer = whole[0], whole[1], whole[2]
+    slots, place = sorted_order(tariff), np.empty(len(tariff), np.int64)
     for k in range(len(tariff)):
         place[slots[k]] = k
     for v in range(count):
@@ -81,12 +72,12 @@ def fill_cheap_slots(first: Ints, pointer: Ints, need: Floats, limit: Floats, ta
             kw = power[index(pointer[v] + k)] = own[k] if prices[k] < price else 0.0
             need[v] -= kw
             ties, last = ties + (prices[k] == price), k if prices[k] == price else last
-        vehicles[v], stop[v], start[v] = v, place[first[v] + last] + 1, place[first[v] + last] + 1 - ties
-    sort_by(stop, vehicles, zero(), count, whole[4])
+        stop[v], start[v] = place[first[v] + last] + 1, place[first[v] + last] + 1 - ties
+    vehicles = sorted_order(stop)
     own_need, own_pointer[0] = np.empty(count), 0
-    for k, v in enumerate(vehicles[:count]):
+    for k, v in enumerate(vehicles):
         own_first[k], own_pointer[k + 1], own_need[k] = start[v], own_pointer[k] + int(stop[v]) - start[v], need[v]
-    choices = Choices(slots, vehicles[:count], own_first[:count], own_pointer, own_need, np.empty(own_pointer[count]))
+    choices = Choices(slots, vehicles, own_first[:count], own_pointer, own_need, np.empty(own_pointer[count]))
     exchange(choices, first, pointer, choices.limit, limit, np.bool_(False))
     return choices
 
