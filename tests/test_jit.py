@@ -203,6 +203,7 @@ def test_ctrl_c_does_not_wait_for_a_kernel():
     done = run("""
 import os, signal, threading, numpy as np, evopt
 from evopt.online import solve
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with Ctrl-C ignored
 evopt.solve_online(evopt.commuting_scenario())
 kernel, finished = solve.run_plain, []
 def watched(*arguments):
@@ -215,7 +216,7 @@ try:
 except KeyboardInterrupt:
     print("interrupted", len(finished))
 """)
-    assert done.stdout == "interrupted 0\n"
+    assert done.stdout == "interrupted 0\n", done.stderr
 
 
 def test_ctrl_c_that_numba_wraps_is_unwrapped_and_ends_a_sweep():
