@@ -54,6 +54,19 @@ def test_peaks_of_a_bill_are_found_for_vehicles_that_the_base_load_dwarfs(seed, 
     assert random_bill(seed, "unequal", vehicles, slots).solve().verify(1e-9).ok
 
 
+def test_a_small_need_reports_its_share_of_a_shortfall_beside_a_huge_base_load():
+    """The limit lets through 1,000 of the 1,001 kWh, so each goes without one part in 1,001."""
+    needs = np.array([1000.999, 0.001])
+    scenario = Scenario.from_arrays([0, 0], [10, 10], needs, [1e7] * 10, shortfall="allow")
+    schedule = solve_offline(scenario, terms=[SiteLimit(1e7 + 100)])
+    assert schedule.shortfall.to_numpy() == pytest.approx(needs / 1001, rel=1e-6)
+
+
+@pytest.mark.parametrize(("random_mix", "seed", "size"), [(random_bill, 7071, ()), (random_site, 3061, (200, 40))])
+def test_shortfalls_below_the_rounding_of_the_load_are_accounted_for(random_mix, seed, size):
+    assert random_mix(seed, "offset", *size).solve().verify(1e-9).ok
+
+
 def test_no_energy_is_lost_where_a_level_lies_in_the_gap_below_a_steep_cap():
     assert random_bill(4672, "unlimited").solve().verify(1e-12).ok
 

@@ -187,10 +187,14 @@ def build(
 @kernel
 def missing_kwh(by_node: Floats, need: Floats, noise: float, class_of: Ints, session_need: Floats) -> Floats:
     """By session, with rounding taken as none. The last nodes hold what each class goes without."""
-    kwh = np.zeros(len(class_of))
+    kwh, first, least_share = np.zeros(len(class_of)), len(by_node) - len(need), 1.0
+    # Shortfall is shared in proportion, so a small need's part may be below the noise and still be real.
+    for c, needed in enumerate(need):
+        if needed > 0.0 and by_node[first + c] > noise + 1e-12 * needed:
+            least_share = min(least_share, by_node[first + c] / needed)
     for row, c in enumerate(class_of):
-        missing = by_node[len(by_node) - len(need) + c]
-        if missing > min(noise, 0.5 * abs(need[c])) + 1e-12 * need[c]:
+        missing = by_node[first + c]
+        if missing > min(noise, 0.5 * least_share * abs(need[c])) + 1e-12 * need[c]:
             share = missing / need[c]
             kwh[row] = (1.0 if share > 0.5 and need[c] - missing <= noise else share) * session_need[row]
     return kwh
