@@ -135,7 +135,7 @@ def solve_under_peaks(site: SiteArrays, flow: Flow, peaks: Floats) -> tuple[floa
         for c in range(peak.shape[1]):
             caps[s, c] = peaks[peak[s, c]] if peak[s, c] >= 0 else np.inf
     set_tiers(flow.tiers, site.costs, zero(), len(peak), caps, np.inf)
-    optimise(flow, site.costs, np.arange(nodes), nodes == len(site.net.load))
+    optimise(flow, site.costs, np.arange(nodes))
     return read_loads(site)
 
 

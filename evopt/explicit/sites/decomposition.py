@@ -39,7 +39,7 @@ STALE = -1.0  # in place of a node's room to move
 _FEW_LINKS = 4  # whose room is found as quickly as it is remembered
 
 # The rows of `Work.whole`. Between calls the first five are free, and so are all of `Work.real`.
-PART, NUMBER, ENDS, STARTS, STOPS, ORDER, SET, BLOCK, SEEN, MARKED = range(10)
+PART, NUMBER, ENDS, STARTS, STOPS, ORDER, SET, BLOCK, SEEN, MARKED, CALLED = range(11)
 
 
 class Work(NamedTuple):
@@ -47,7 +47,8 @@ class Work(NamedTuple):
 
     Attributes:
         real, whole: Rows by node. `SET` is the first node of the set in which a node ended, or -1 before any solve.
-            `BLOCK` is the same, but -1 for a node that can no longer trade load with the others.
+            `BLOCK` is the same, but -1 for a node that can no longer trade load with the others. `CALLED` is
+            the stamp of the last call to `optimise` that took the node in.
         levels: By node, a row of prices and a row of heights.
         room: How far each node can move down and up by its links. It is `STALE` once those have changed.
         bounds: By set on the stack, the two levels that it must lie between.
@@ -88,13 +89,13 @@ def new_flow(net: Network, vehicles: Vehicles, costs: SegmentCosts, node_of: Int
     tiers = new_tiers(costs, caps, nodes - node_of.shape[1] - len(needs), ranks, needs)
     levels, room, rows = np.zeros((2, nodes)), np.zeros((2, nodes)), len(tiers.table)
     links = new_links(net, vehicles.arrival, room[0], room[1])
-    real, whole, seats = np.empty((5, nodes)), huge(np.empty((15, nodes + 2), np.int64)), len(links.seats)
+    real, whole, seats = np.empty((5, nodes)), huge(np.empty((16, nodes + 2), np.int64)), len(links.seats)
     units = seats + len(net.above)
     zeros, spare = np.zeros(2 * seats + units + 1, np.int64), np.empty(2 * seats + units + len(links.bundles), np.int64)
-    by_node = real[4], whole[10], whole[11], whole[12], whole[13], whole[14]
+    by_node = real[4], whole[11], whole[12], whole[13], whole[14], whole[15]
     search = Search(*by_node, zeros[2 * seats : -1], spare[seats : seats + units], spare[seats + units :], zeros[-1:])
     for n in range(nodes):
-        whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = -1
+        whole[SET, n] = whole[SEEN, n] = whole[MARKED, n] = whole[CALLED, n] = -1
         search.distance[n] = FAR
     by_seat = zeros[: 2 * seats], np.zeros((seats // 32, 2), np.int64), spare[:seats]
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)

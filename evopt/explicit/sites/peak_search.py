@@ -106,7 +106,7 @@ def search_peaks(site: SiteArrays, flow: Flow, guess: Guess, lowest: bool) -> bo
         nodes=np.empty(len(site.net.load), np.int64),
         others=np.empty((len(peak), 2)),
         rows=np.empty(len(peak), np.int64),
-        counts=np.zeros(4, np.int64),
+        counts=np.zeros(2, np.int64),
     )
     whole = np.empty((3, longest + 1), np.int64)
     model = Model(whole[0], whole[1], np.zeros((longest, FIELDS)), np.empty((longest, longest)), whole[2])

@@ -11,6 +11,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import gather, sort_by
 from evopt.explicit.sites.cuts import new_zero
 from evopt.explicit.sites.decomposition import (
+    CALLED,
     DUST,
     ENDS,
     MARKED,
@@ -39,15 +40,12 @@ _PIECE_LINKS, _PIECE_STAYS = 50_000, 16  # a piece has links enough to fill a fa
 
 
 @lean_kernel
-def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints, others: bool) -> None:
-    """Make the flow among the ascending `nodes` optimal in place. The flow elsewhere is held still.
-
-    `others` says that the last call may have been for other nodes, so that no set can be left unchecked.
-    """
+def optimise(flow: Flow, costs: SegmentCosts, nodes: Ints) -> None:
+    """Make the flow among the ascending `nodes` optimal in place. The flow elsewhere is held still."""
     search, whole = flow.search, flow.work.whole
     # Each stamp is higher than all before it. A node's `SEEN` is this call's, or that of the round that last loosed it.
     call = round_ = new_zero(search)
-    listed, top = _stack_misfits(flow, costs, nodes, _start_in_pieces(flow, nodes) or others, call)
+    listed, top = _stack_misfits(flow, costs, nodes, _start_in_pieces(flow, nodes), call)
     loose, spent, rounds, everything = zero(), 0, 0, top < 0
     while True:
         if everything or rounds:
@@ -109,23 +107,32 @@ def _mark_neighbours(whole: Ints, nodes: Ints, round_: int, reach: int) -> None:
 
 @inlined
 def _stack_misfits(flow: Flow, costs: SegmentCosts, nodes: Ints, all_sets: bool, call: int) -> tuple[int, int]:
-    """Stack the sets to level again. Returns how many nodes and sets they are, or -1 if some node has no set yet."""
+    """Stack the sets to level again, and list in `ORDER` the nodes whose carriers must be checked afterwards.
+
+    Returns how many nodes and sets those are, with -1 sets if some node has none yet. Calls for other nodes leave two
+    things to mend: a set that reaches across their edge, and the carriers of the nodes that moved while others stood.
+    """
     load, whole, levels, bounds = flow.net.load, flow.work.whole, flow.work.levels, flow.work.bounds
-    sets, marked, listed, top = whole[SET], whole[MARKED], zero(), zero()
-    for n in nodes:
-        if sets[n] < 0:
-            return zero(), zero() - 1
-        whole[SEEN, n], level = call, (levels[0, n], levels[1, n])
-        if marked[sets[n]] != call and (
-            all_sets or nearest_level(flow.tiers, n, load[n], dust_at(load, costs, n), level) != level
-        ):
-            marked[sets[n]], whole[PART, sets[n]] = call, top
-            top += 1
-    for n in nodes:
-        if marked[sets[n]] == call:
-            whole[ORDER, listed], whole[NUMBER, n] = n, whole[PART, sets[n]]
-            listed += 1
-    gather(whole[ORDER], zero(), listed, whole[NUMBER], top, whole[ENDS], flow.search.queue)
+    sets, marked, called, oldest, top, unsolved = whole[SET], whole[MARKED], whole[CALLED], call, zero(), False
+    for node in nodes:
+        n = index(node)
+        whole[SEEN, n], oldest, unsolved = call, min(oldest, called[n]), unsolved | (sets[n] < 0)
+        first, level = index(max(sets[n], 0)), (levels[0, n], levels[1, n])
+        if not unsolved and marked[first] != call:
+            stale = all_sets or whole[SEEN, first] != call or called[first] != called[n]
+            if stale or nearest_level(flow.tiers, node, load[n], dust_at(load, costs, node), level) != level:
+                marked[first], whole[PART, first] = call, top
+                top += 1
+    listed = zero()
+    for node in nodes:
+        n = index(node)
+        if not unsolved and (marked[index(sets[n])] == call or called[n] != oldest):
+            whole[NUMBER, n] = whole[PART, index(sets[n])] if marked[index(sets[n])] == call else top
+            whole[ORDER, index(listed)], listed = node, listed + 1
+        called[n] = call
+    if unsolved:
+        return listed, listed - 1
+    gather(whole[ORDER], zero(), listed, whole[NUMBER], top + 1, whole[ENDS], flow.search.queue)
     for k in range(top):
         whole[STARTS, k], whole[STOPS, k] = whole[ENDS, k - 1] if k else 0, whole[ENDS, k]
         bounds[k, 0], bounds[k, 1], bounds[k, 2], bounds[k, 3] = -np.inf, 0.0, np.inf, 0.0

@@ -16,8 +16,7 @@ from evopt.explicit.sites.repair import optimise
 from evopt.explicit.sites.tiers import SegmentCosts, set_tiers
 from evopt.jit import index, inlined, lean_kernel
 
-# How many `rows` there are, how many more segments may be solved, and the ends of the window that was solved last.
-ROWS, EFFORT, START, STOP = range(4)
+ROWS, EFFORT = range(2)  # how many `rows` there are, and how many more segments may be solved
 
 
 class Soft(NamedTuple):
@@ -42,7 +41,7 @@ class Soft(NamedTuple):
     others: Floats  # by block, the slots of its segments that are not in `rows`, and the sum of their levels
     rows: Ints  # the segments that are capped, or were expected to be
     nodes: Ints  # those of the `Window`
-    counts: Ints  # `ROWS` and so on
+    counts: Ints  # `ROWS` and `EFFORT`
 
 
 class Window(NamedTuple):
@@ -85,8 +84,7 @@ def solve_under(flow: Flow, soft: Soft, window: Window, steep: float, rounding: 
             k = soft.peak[s, c]
             soft.caps[s, c] = soft.kw[index(k)] - soft.expected[s, c] / steep if k >= 0 else np.inf
     set_tiers(flow.tiers, costs, window.start, window.stop, soft.caps, steep)
-    moved_on = counts[START] != window.start or counts[STOP] != window.stop
-    optimise(flow, costs, soft.nodes[: window.nodes], moved_on)
+    optimise(flow, costs, soft.nodes[: window.nodes])
     cost, rows = 0.0, 0
     for segment in range(window.start, window.stop):
         s, listed = index(segment), False
@@ -102,7 +100,7 @@ def solve_under(flow: Flow, soft: Soft, window: Window, steep: float, rounding: 
         if b >= 0 and not listed:  # a block is named by its first segment
             others[index(b), 0] += size
             others[index(b), 1] += size * (load + price)
-    counts[ROWS], counts[START], counts[STOP] = rows, window.start, window.stop
+    counts[ROWS] = rows
     counts[EFFORT] -= window.stop - window.start
     return cost
 
