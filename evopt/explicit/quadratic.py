@@ -6,8 +6,8 @@ The cost is a·y² + b·y, where b is `flat` in every slot if the array `b` is e
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import sorted_order
+from evopt.explicit.pages import huge
 from evopt.explicit.planning import plan_rows
 from evopt.jit import index, kernel, lean_kernel
 from evopt.problem.costs import quadratic_total

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evopt.arrays import Floats
-from evopt.explicit.huge_pages import huge
+from evopt.explicit.pages import huge
 from evopt.explicit.planning import class_margins, plan_classes
 from evopt.explicit.quadratic import Solved, add_powers, count_entries, priced, to_flatten
 from evopt.jit import kernel, zero

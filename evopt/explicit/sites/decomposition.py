@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import gather
+from evopt.explicit.pages import huge
 from evopt.explicit.sites.cuts import FAR, Search, new_zero, push
 from evopt.explicit.sites.links import (
     CAN_FALL,

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evopt.arrays import Floats, Ints
-from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import gather
+from evopt.explicit.pages import huge
 from evopt.explicit.sites.network import Indices, Network
 from evopt.jit import index, kernel, lean_kernel, signed, zero
 from evopt.jit.bits import count_bits

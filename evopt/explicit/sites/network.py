@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.explicit.huge_pages import huge
+from evopt.explicit.pages import huge
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, kernel, lean_kernel

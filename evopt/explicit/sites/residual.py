@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.explicit.huge_pages import huge
 from evopt.explicit.ordering import sort_by
+from evopt.explicit.pages import huge
 from evopt.explicit.sites.network import Indices, Network, total_size
 from evopt.explicit.sites.unions import join
 from evopt.jit import index, kernel, lean_kernel, signed, zero
