@@ -9,7 +9,7 @@ import numpy as np
 
 from evopt.arrays import Floats
 from evopt.errors import InputError, NeedsSolver, listing
-from evopt.explicit import halves, pages
+from evopt.explicit import halves
 from evopt.explicit import route as explicit
 from evopt.explicit.sites import at_once
 from evopt.explicit.sites import solving as sites
@@ -62,7 +62,6 @@ class Route:
         """Of a whole scenario. The explicit route has shorter ways for the small and for the long."""
         outcome = None
         if self.solver is None and explicit.is_lengthy(task):
-            pages.keep_freed_pages()
             outcome = halves.plan(task, curve, self.terms)
         elif self.solver is None:
             outcome = explicit.plan(task, curve) if self.plain else at_once.plan(task, curve, self.terms)
@@ -171,6 +170,8 @@ def choose(curve: Curve, terms: Sequence[Term], solver: str, options: Mapping[st
 
 def choose_for(task: Task, curve: Curve, terms: Sequence[Term], solver: str = "auto", /, **options: Any) -> Route:
     """For a whole scenario, whose sessions must have the columns that the terms read."""
+    if type(terms) in (list, tuple) and solver in ("auto", "explicit") and not (terms or options or curve.has_kinks):
+        return _PLAIN  # at once, since choosing takes a tenth of a small solve
     route = choose(curve, terms, solver, options)
     require_columns(route.terms, task)
     return route

@@ -1,7 +1,6 @@
 """Fewer fresh pages of memory, since a large problem would spend a sixth of its time on their faults."""
 
 import sys
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,10 @@ from evopt.jit import inlined, signed
 
 _PAGE, _MADV_HUGEPAGE = 2**21, 14
 _madvise: Any = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
-_LARGEST_REUSED = 31 * 2**20  # bytes: glibc learns nothing from a block of over 32 MiB
 
-
-@cache
-def keep_freed_pages() -> None:
-    """glibc keeps free memory up to twice the largest block that it has seen freed. So we show it one, unwritten."""
-    np.empty(_LARGEST_REUSED, np.uint8)
+# glibc keeps free memory for reuse up to twice the largest block, of at most 32 MiB, that it has seen freed. It would
+# otherwise give a solve's arrays back to the system, and fetch them again for the next. This block is never written to.
+np.empty(31 * 2**20, np.uint8)
 
 
 def _ask(address: int, size: int) -> None:
