@@ -4,14 +4,14 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.jit import kernel, lean_kernel, zero
-from evopt.jit.lanes import WIDTH, greater, lanes, least_of, lesser, most_of, read, sum_of, where, write
+from evopt.jit.lanes import greater, lanes, least_of, lesser, most_of, read, steps, sum_of, where, write
 
 
 @lean_kernel
 def _lift(load: Floats, power: Floats, limit: Floats, slot: int, entry: int, count: int) -> tuple[float, float, float]:
     """Take a vehicle's power out of the load. Returns the lowest and highest load left, and the sum of its limits."""
     lowest, highest, room = lanes(np.inf), lanes(-np.inf), lanes(0.0)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         left, own = count - k, read(power, entry + k, count - k, 0.0)
         rest = read(load, slot + k, left, np.inf) - own
         lowest, highest = lesser(lowest, rest), greater(highest, read(load, slot + k, left, -np.inf) - own)
@@ -26,7 +26,7 @@ def _volume(
 ) -> tuple[float, float, float, float]:
     """The power taken at `level`, its slope, and how far the level can fall and rise before that slope changes."""
     volume, slope, fall, rise = lanes(0.0), lanes(0.0), lanes(np.inf), lanes(-np.inf)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         depth, cap = level - read(load, slot + k, count - k, np.inf), read(limit, entry + k, count - k, 0.0)
         over = depth - cap
         dry, full = depth < 0.0, over >= 0.0
@@ -43,7 +43,7 @@ def _pour(
 ) -> float:
     """Returns the power taken."""
     volume = lanes(0.0)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         rest = read(load, slot + k, count - k, 0.0)
         taken = lesser(greater(level - rest + nudge, 0.0), read(limit, entry + k, count - k, 0.0))
         write(power, entry + k, count - k, taken)
@@ -55,7 +55,7 @@ def _pour(
 @lean_kernel
 def total(values: Floats, start: int, count: int) -> float:
     result = lanes(0.0)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         result += read(values, start + k, count - k, 0.0)
     return sum_of(result)
 
@@ -127,7 +127,7 @@ def margins(
 ) -> tuple[float, float]:
     """The highest level where a vehicle charges, and the lowest where it has room."""
     charged, free = lanes(-np.inf), lanes(np.inf)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         here, taken = read(level, slot + k, count - k, 0.0), read(power, entry + k, count - k, 0.0)
         charged = greater(charged, where(taken > dust, here, -np.inf))
         free = lesser(free, where(read(limit, entry + k, count - k, 0.0) - taken > dust, here, np.inf))

@@ -11,7 +11,7 @@ import numpy as np
 from evopt.arrays import Floats, Ints
 from evopt.explicit.ordering import sorted_order
 from evopt.jit import index, kernel, lean_kernel
-from evopt.jit.lanes import WIDTH, greater, lanes, least_of, lesser, most_of, read, sum_of, where
+from evopt.jit.lanes import greater, lanes, least_of, lesser, most_of, read, steps, sum_of, where
 
 _DEAREST = float(np.finfo(float).max)
 
@@ -33,7 +33,7 @@ def _around(
 ) -> tuple[float, float, float]:
     """The power on offer up to `price`, and the nearest prices that are and are not within it."""
     offered, below, above = lanes(0.0), lanes(-np.inf), lanes(np.inf)
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         here = read(tariff, slot + k, count - k, np.inf)
         offered += where(here <= price, read(limit, entry + k, count - k, 0.0), 0.0)
         below, above = (

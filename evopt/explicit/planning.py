@@ -12,7 +12,7 @@ from evopt.explicit.plain_bill import exchange, fill_cheap_slots
 from evopt.explicit.prefetch import AHEAD, prefetch
 from evopt.explicit.warm_start import warm_start
 from evopt.jit import index, inlined, kernel, lean_kernel
-from evopt.jit.lanes import WIDTH, lanes, read, write
+from evopt.jit.lanes import lanes, read, steps, write
 
 _DUST = 1e-11  # of a vehicle's need: less power or room than this does not move its price
 
@@ -29,7 +29,7 @@ class ClassPlan(NamedTuple):
 
 @lean_kernel
 def set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         write(limit, entry + k, count - k, lanes(max_kw))
     limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
     limit[entry + count - 1] = max_kw * (departure - max(arrival, np.ceil(departure) - 1))
@@ -92,12 +92,13 @@ def plan_classes(
     slot_hours: float,
     base: Floats,
     tariff: Floats,
-    space: Floats,
+    limit: Floats,
+    power: Floats,
 ) -> ClassPlan:
     """The optimal plan from slot `now` for `size[c]` copies of each row `members[c]`, in order of departure.
 
     `base` starts at `now`. `tariff` does too if the cost is linear, and is otherwise empty.
-    The plan's limits and powers live in `space`, which has room for twice the entries.
+    The plan is written to `limit` and `power`, which have room for its entries.
     """
     count = len(members)
     first, pointer, need = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty(count)
@@ -111,7 +112,7 @@ def plan_classes(
         partial = arrival[row] > now or departure[row] != np.ceil(departure[row])
         all_present &= first[c] == 0
         limits_constant &= not (partial and max_kw[row] < np.inf)
-    limit, power = space[: pointer[count]], space[pointer[count] : 2 * pointer[count]]
+    limit, power = limit[: pointer[count]], power[: pointer[count]]
     _open_stays(now, members, size, arrival, departure, max_kw, pointer, limit, power)
     load = np.empty(len(base))
     if len(tariff):
@@ -137,15 +138,6 @@ def class_margins(plan: ClassPlan, c: int, need: float, tariff: Floats) -> tuple
     entry = plan.pointer[c]
     low, high = margins(levels, plan.power, plan.limit, plan.first[c], entry, plan.pointer[c + 1] - entry, _DUST * need)
     return min(low, high), high  # rounding can put two slots of one level in the wrong order
-
-
-@kernel
-def row_pointer(now: int, arrival: Floats, departure: Floats) -> Ints:
-    pointer = np.empty(len(arrival) + 1, np.int64)
-    pointer[0] = 0
-    for row in range(len(arrival)):
-        pointer[row + 1] = pointer[row] + int(np.ceil(departure[row])) - max(int(arrival[row]), now)
-    return pointer
 
 
 @kernel
@@ -177,9 +169,10 @@ def plan_rows(
     """
     order, starts = classes((departure, arrival, first_need, max_kw))
     members, size = leaders(order, starts)
-    plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff, space)
-    levels = np.empty((2, len(arrival)))
-    _share_out(plan, order, starts, row_pointer(now, arrival, departure), need, slot_hours, tariff, power, levels)
+    # The limits borrow the place of the result, which spares a third of the memory.
+    plan = plan_classes(now, members, size, arrival, departure, max_kw, need, slot_hours, base, tariff, power, space)
+    levels, class_of = np.empty((2, len(arrival))), np.empty(len(arrival), np.int64)
+    _share_out(plan, order, starts, class_of, need, slot_hours, tariff, power, levels)
     return plan.load, levels
 
 
@@ -188,20 +181,24 @@ def _share_out(
     plan: ClassPlan,
     order: Ints,
     starts: Ints,
-    pointer: Ints,
+    class_of: Ints,
     need: Floats,
     slot_hours: float,
     tariff: Floats,
     power: Floats,
     levels: Floats,
 ) -> None:
-    """Give each row its class's levels, and an equal part of its power."""
+    """Give each row its class's levels, and then an equal part of its power, which overwrites the plan's limits."""
     for c in range(len(starts) - 1):
-        prefetch(power, pointer[order[min(starts[c] + AHEAD, len(order) - 1)]])
-        size, start = starts[c + 1] - starts[c], plan.pointer[c]
-        low, high = class_margins(plan, c, size * need[order[starts[c]]] / slot_hours, tariff)
-        share, count = 1.0 / size, plan.pointer[c + 1] - start
+        low, high = class_margins(plan, c, (starts[c + 1] - starts[c]) * need[order[starts[c]]] / slot_hours, tariff)
         for row in order[starts[c] : starts[c + 1]]:
-            levels[0, row], levels[1, row] = low, high
-            for k in range(0, count, WIDTH):
-                write(power, pointer[row] + k, count - k, read(plan.power, start + k, count - k, 0.0) * share)
+            levels[0, index(row)], levels[1, index(row)], class_of[index(row)] = low, high, c
+    entry = 0
+    for row, c in enumerate(class_of):
+        prefetch(plan.power, plan.pointer[class_of[min(row + AHEAD, len(order) - 1)]])
+        own, after = index(c), index(c + 1)
+        start, share = plan.pointer[own], 1.0 / (starts[after] - starts[own])
+        count = plan.pointer[after] - start
+        for k in steps(count):
+            write(power, entry + k, count - k, read(plan.power, start + k, count - k, 0.0) * share)
+        entry += count

@@ -31,7 +31,7 @@ def plan_fleet(
 ) -> Solved:
     """The optimum from slot `now`. Where the calendar is mostly idle, only its busy slots are planned."""
     entries, start, own_base, own_b = count_entries(now, arrival, departure), now, base, b
-    power, space, busy = huge(np.empty(entries)), huge(np.empty(2 * entries)), np.empty(0, np.int64)
+    power, space, busy = huge(np.empty(entries)), huge(np.empty(entries)), np.empty(0, np.int64)
     if 0 < entries < len(base):
         busy, arrival, departure = _busy_slots(now, arrival, departure, entries)
         start, own_base, own_b = 0, _taken(base, busy), _taken(b, busy) if len(b) else b

@@ -14,12 +14,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import alloca_once_value, pack_array, unpack_tuple
+from numba.core.imputils import RefType, iternext_impl
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 WIDTH = 4
 
 Lanes: TypeAlias = Any
+
+
+def steps(count: int) -> range:
+    """Where each step over `count` values begins. Unlike a `range`, it tells the compiler that a short one is last."""
+    return range(0, count, WIDTH)
 
 
 def lanes(value: float) -> Lanes:
@@ -71,6 +78,12 @@ class _LaneType(types.Type):
         super().__init__(f"lanes of {element}")
 
 
+class _StepsType(types.SimpleIteratorType):
+    """Its value is a pointer to the count and to how much of that is left."""
+
+
+_STEPS, _COUNTS = _StepsType("steps", types.int64), ir.ArrayType(ir.IntType(64), 2)
+register_model(_StepsType)(lambda manager, own: models.PrimitiveModel(manager, own, _COUNTS.as_pointer()))
 _FLOATS, _CONDITIONS, _WORD = _LaneType(ir.DoubleType()), _LaneType(ir.IntType(1)), ir.IntType(32)
 register_model(_LaneType)(lambda manager, own: models.PrimitiveModel(manager, own, own.vector))
 
@@ -118,6 +131,17 @@ def _spread(builder: Any, value: Any) -> Any:
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_WORD, WIDTH), order))
+
+
+def _emit_steps(builder: Any, count: Any) -> Any:
+    return alloca_once_value(builder, pack_array(builder, [count, count]))
+
+
+def _emit_next_step(context: Any, builder: Any, signature: Any, arguments: Any, result: Any) -> None:
+    count, left = unpack_tuple(builder, builder.load(arguments[0]))
+    result.set_valid(builder.icmp_signed(">", left, left.type(0)))
+    result.yield_(builder.sub(count, left))
+    builder.store(pack_array(builder, [count, builder.sub(left, left.type(WIDTH), flags=["nsw"])]), arguments[0])
 
 
 def _emit_read(builder: Any, data: Any, at: Any, count: Any, other: Any) -> Any:
@@ -176,6 +200,8 @@ _Builder, _lesser, _greater = ir.IRBuilder, partial(_emit_choice, "<"), partial(
 _PAIRS = [(_LaneType, _LaneType), (_LaneType, types.Float), (types.Float, _LaneType)]
 _PLACE = (types.Array, types.Integer, types.Integer)
 
+lower_builtin("iternext", _StepsType)(iternext_impl(RefType.UNTRACKED)(_emit_next_step))
+_define(steps, _STEPS, [(types.Integer,)], _emit_steps)
 _define(lanes, _FLOATS, [(types.Float,)], lambda _, value: value)
 _define(read, _FLOATS, [(*_PLACE, types.Float)], _emit_read)
 _define(write, types.none, [(*_PLACE, _LaneType)], _emit_write)

@@ -24,7 +24,7 @@ def run_plain(
 ) -> Solved:
     """What is drawn on the `given` base load, and each row's prices at its arrival."""
     entries, (base, tariff) = count_entries(zero(), arrival, departure), to_flatten(given, a, b, flat)
-    power, space = huge(np.empty(entries)), huge(np.empty(2 * entries))
+    power, space = huge(np.empty(entries)), huge(np.empty((2, entries)))
     rows = len(arrival)
     whole, real = np.empty((7, rows + 4), np.int64), np.empty((3, rows))
     for k in range(4):
@@ -58,7 +58,8 @@ def run_plain(
             slot_hours,
             base[now:stop],
             prices,
-            space,
+            space[0],
+            space[1],
         )
         for slot in range(now, min(until, stop)):
             load[slot] = plan.load[slot - now]

@@ -10,7 +10,7 @@ import numpy as np
 from evopt.arrays import Bools, Floats, as_number, check_numbers
 from evopt.errors import InputError
 from evopt.jit import lean_kernel
-from evopt.jit.lanes import WIDTH, lanes, read, sum_of
+from evopt.jit.lanes import lanes, read, steps, sum_of
 from evopt.problem.slots import Grid, Profile, as_profile
 
 
@@ -81,13 +81,10 @@ _NO_TARIFF = np.empty(0)
 @lean_kernel
 def quadratic_total(load: Floats, a: float, b: Floats, flat: float) -> float:
     """Σ a·y² + b·y, for `coefficients`. On a long calendar BLAS would wake its threads, which slow what follows."""
-    total, rest = lanes(0.0), len(load) % WIDTH
-    for k in range(0, len(load) - rest, WIDTH):  # a loop that never meets the end is twice as fast
-        kw = read(load, k, WIDTH, 0.0)
-        total += (a * kw + (read(b, k, WIDTH, 0.0) if len(b) else lanes(flat))) * kw
-    if rest:
-        kw = read(load, len(load) - rest, rest, 0.0)
-        total += (a * kw + (read(b, len(b) - rest, rest, 0.0) if len(b) else lanes(flat))) * kw
+    total = lanes(0.0)
+    for k in steps(len(load)):
+        kw = read(load, k, len(load) - k, 0.0)
+        total += (a * kw + (read(b, k, len(load) - k, 0.0) if len(b) else lanes(flat))) * kw
     return sum_of(total)
 
 

@@ -8,7 +8,7 @@ from evopt.explicit.sites.network import Network, Vehicles, complete, total_size
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.explicit.warm_start import turns
 from evopt.jit import index, kernel, lean_kernel
-from evopt.jit.lanes import WIDTH, greater, lesser, read, sum_of, where, write
+from evopt.jit.lanes import WIDTH, greater, lesser, read, steps, sum_of, where, write
 
 
 @lean_kernel
@@ -33,7 +33,7 @@ def _take(
     Unless `most` is infinite, it keeps within the `room` that the site's limit leaves.
     """
     flow, entry, count = net.flow, net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1
-    for k in range(0, count, WIDTH):
+    for k in steps(count):
         rest, s, e = count - k, first + k, entry + k
         slots, here = read(length, s, rest, 1.0), read(level, s, rest, 0.0)
         had, free = read(flow, e, rest, 0.0), read(room, s, rest, 0.0)

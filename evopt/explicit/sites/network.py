@@ -19,7 +19,7 @@ from evopt.explicit.pages import huge
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, kernel, lean_kernel
-from evopt.jit.lanes import WIDTH, greater, lanes, read, sum_of
+from evopt.jit.lanes import greater, lanes, read, steps, sum_of
 
 Indices = NDArray[np.uint32]
 
@@ -164,7 +164,7 @@ def new_network(
 @lean_kernel
 def total_size(flow: Floats) -> float:
     total = lanes(0.0)
-    for k in range(0, len(flow), WIDTH):
+    for k in steps(len(flow)):
         own = read(flow, k, len(flow) - k, 0.0)
         total += greater(own, 0.0 - own)
     return sum_of(total)
