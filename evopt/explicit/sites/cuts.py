@@ -28,7 +28,7 @@ from evopt.explicit.sites.links import (
     set_flow,
 )
 from evopt.explicit.sites.network import Network
-from evopt.jit import index, lean_kernel, signed
+from evopt.jit import index, inlined, lean_kernel, signed
 from evopt.jit.bits import lowest_bit
 
 FAR = 1 << 62  # the distance of a node that cannot reach a deficit, or lies outside the set
@@ -63,7 +63,7 @@ def new_zero(search: Search) -> int:
     return int(search.zero[0])
 
 
-@lean_kernel
+@inlined
 def _label_from(net: Network, links: Links, search: Search, nodes: Ints, zero: int, here: int) -> tuple[int, int]:
     """Label the units that can first rise at these nodes. Returns how many they are, and how many entries they have."""
     first, bundles, seats, bundle, moves = links

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from evopt.arrays import Floats
+from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import total
 from evopt.explicit.sites.network import Network, Vehicles, complete, total_size
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.explicit.warm_start import turns
-from evopt.jit import index, kernel, lean_kernel
+from evopt.jit import index, inlined, kernel, lean_kernel
 from evopt.jit.lanes import WIDTH, greater, lesser, read, steps, sum_of, where, write
 
 
@@ -24,7 +24,7 @@ def _first_levels(costs: SegmentCosts, need: Floats, heed_tariff: bool, level: F
         level[s] = costs.base[s] + heed_tariff * weight * (costs.buy[s] - cheapest)
 
 
-@lean_kernel
+@inlined
 def _take(
     net: Network, c: int, first: int, length: Floats, level: Floats, room: Floats, left: float, bar: float, most: float
 ) -> float:
@@ -74,7 +74,17 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
     firsts = np.empty(count, np.int64)
     for c in range(count):
         firsts[c] = int(vehicles.arrival[c])
-    for c in turns(firsts, net.pointer, vehicles.need, net.high)[1] if count else firsts:
+    order = turns(firsts, net.pointer, vehicles.need, net.high)[1] if count else firsts
+    _charge_in_turn(net, vehicles, order, length, room, recalled)
+    complete(net, vehicles, costs)
+
+
+@lean_kernel
+def _charge_in_turn(
+    net: Network, vehicles: Vehicles, order: Ints, length: Floats, room: Floats, recalled: bool
+) -> None:
+    flow, level = net.flow, net.load
+    for c in order:
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
         if left < 0.0:  # a battery filled beyond its need under an earlier plan
             for k in range(size):
@@ -84,7 +94,7 @@ def charge_greedily(net: Network, vehicles: Vehicles, costs: SegmentCosts, heed_
         left -= total_size(flow[entry : entry + size]) if recalled else 0.0
         if left <= 1e-15 * vehicles.need[c]:
             continue
-        first, most = firsts[c], min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)
+        first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)
         for bar, kw in ((total(level, first, size) / size, most), (np.inf, most), (np.inf, np.inf)):
-            left = _take(net, c, first, length, level, room, left, bar, kw) if left > 0.0 else left
-    complete(net, vehicles, costs)
+            if left > 0.0:
+                left = _take(net, c, first, length, level, room, left, bar, kw)

@@ -7,7 +7,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.sites.cuts import FAR, Search, new_zero
 from evopt.explicit.sites.links import LIVE, MARK, NEXT, OFFSET, SHIFT, WORD, Links, set_flow
 from evopt.explicit.sites.network import Network
-from evopt.jit import index, lean_kernel
+from evopt.jit import index, inlined, lean_kernel
 from evopt.jit.bits import lowest_bit
 
 
@@ -42,7 +42,7 @@ def _offer(net: Network, search: Search, entry: int) -> float:
     return float(min(max(search.surplus[net.node[e]], net.flow[e] - net.high[e]), net.flow[e] - net.low[e]))
 
 
-@lean_kernel
+@inlined
 def _sweep(net: Network, links: Links, search: Search, first: int, last: int, wish: Floats) -> None:
     """Forwards, find the load that the entries so far wish to pass on. Backwards, grant what later ones can take."""
     passed = least = most = 0.0
