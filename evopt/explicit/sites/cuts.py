@@ -87,7 +87,7 @@ def _label_from(net: Network, links: Links, search: Search, nodes: Ints, zero: i
                     stop += 1
                 for entry in range(start, stop):
                     label[index(stored + entry)], fresh[index(count)] = here, stored + entry
-                    marked[index(bundles[bundle[index(entry)], MARK])] |= 1 << (signed(moves[index(entry)]) >> 2)
+                    marked[index(len(seats) // 64 + bundle[index(entry)])] |= 1 << (signed(moves[index(entry)]) >> 2)
                     count, entries = count + 1, entries + 1
     return count, entries
 

@@ -22,7 +22,8 @@ Bytes = NDArray[np.uint8]
 FALLS, RISES = 1, 2
 
 # By bundle. The link with bit k is entry `OFFSET` + `SHIFT` of seat 64·`WORD` + k. `LIVE` are the links that no cut has
-# crossed. `MARK` is where a search notes which of them it has reached: the word, or for batteries a place apart.
+# crossed. `MARK` is where a search notes which of them it has reached: the word, or for batteries the number of
+# words plus that of the bundle.
 WORD, OFFSET, MARK, LIVE, CAN_FALL, CAN_RISE = range(6)
 # By seat: its carrier, the range of its entries, and how far a search has looked among them.
 SHIFT, CARRIER, START, STOP, NEXT = range(5)

@@ -19,7 +19,7 @@ from evopt.explicit.pages import huge
 from evopt.explicit.planning import set_limits
 from evopt.explicit.sites.tiers import SegmentCosts
 from evopt.jit import index, kernel, lean_kernel
-from evopt.jit.lanes import greater, lanes, read, steps, sum_of
+from evopt.jit.lanes import greater, lanes, read, steps, sum_of, write
 
 Indices = NDArray[np.uint32]
 
@@ -207,10 +207,15 @@ def copy_to_rows(
     pointer: Ints, flow: Floats, length: Floats, arrival: Floats, class_of: Ints, size: Floats, power: Floats
 ) -> None:
     """Each session's kW in each of its slots, as an equal share of its class's flow over the segment."""
-    at = 0
+    at, slot_by_slot = 0, total_size(length) == len(length)
     for c in class_of:
-        first, members = int(arrival[c]) - pointer[c], size[c]
-        for entry in range(pointer[c], pointer[c + 1] - 1):
+        first, members, count = int(arrival[c]) - pointer[c], size[c], pointer[c + 1] - 1 - pointer[c]
+        if slot_by_slot:
+            for k in steps(count):
+                write(power, at + k, count - k, read(flow, pointer[c] + k, count - k, 0.0) / members)
+            at += count
+            continue
+        for entry in range(pointer[c], pointer[c] + count):
             slots = length[index(first + entry)]
             kw = power[index(at)] = flow[index(entry)] / (members * slots)
             for k in range(1, int(slots)):

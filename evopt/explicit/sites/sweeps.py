@@ -37,9 +37,8 @@ def sweep_batteries(net: Network, links: Links, search: Search, nodes: Ints, las
 def _offer(net: Network, search: Search, entry: int) -> float:
     """How much of its node's surplus an entry could take off it, or of its deficit put on it."""
     e = index(entry)
-    if search.distance[net.node[e]] == FAR:
-        return 0.0
-    return float(min(max(search.surplus[net.node[e]], net.flow[e] - net.high[e]), net.flow[e] - net.low[e]))
+    offer = min(max(search.surplus[net.node[e]], net.flow[e] - net.high[e]), net.flow[e] - net.low[e])
+    return 0.0 if search.distance[net.node[e]] == FAR else float(offer)
 
 
 @inlined
