@@ -91,7 +91,10 @@ def new_flow(net: Network, vehicles: Vehicles, costs: SegmentCosts, node_of: Int
     links = new_links(net, vehicles.arrival, room[0], room[1])
     real, whole, seats = np.empty((5, nodes)), huge(np.empty((16, nodes + 2), np.int64)), len(links.seats)
     units = seats + len(net.above)
-    zeros, spare = np.zeros(2 * seats + units + 1, np.int64), np.empty(2 * seats + units + len(links.bundles), np.int64)
+    zeros = huge(np.empty(2 * seats + units + 1, np.int64))
+    spare = huge(np.empty(2 * seats + units + len(links.bundles), np.int64))
+    for k in range(len(zeros)):
+        zeros[k] = 0
     by_node = real[4], whole[11], whole[12], whole[13], whole[14], whole[15]
     search = Search(*by_node, zeros[2 * seats : -1], spare[seats : seats + units], spare[seats + units :], zeros[-1:])
     for n in range(nodes):
@@ -99,7 +102,7 @@ def new_flow(net: Network, vehicles: Vehicles, costs: SegmentCosts, node_of: Int
         search.distance[n] = FAR
     by_seat = zeros[: 2 * seats], np.zeros((seats // 32, 2), np.int64), spare[:seats]
     by_tier = np.empty((PIECE_FIELDS, rows)), np.empty(rows, np.int64)
-    work = Work(real, whole, levels, room, np.empty((nodes, 4)), *by_seat, np.empty(len(net.above)), *by_tier)
+    work = Work(real, whole, levels, room, np.empty((nodes, 4)), *by_seat, huge(np.empty(len(net.above))), *by_tier)
     return Flow(net, links, search, work, tiers, node_of)
 
 

@@ -118,7 +118,7 @@ def new_network(
             any_stores |= stores[c]
         pointer[c + 1] = pointer[c] + size
     entries = pointer[-1]
-    node, by_entry, reach = huge(np.empty(entries, np.uint32)), huge(np.empty((3, entries))), 0.0
+    node, by_entry, reach = huge(np.empty(entries, np.uint32)), huge(np.empty((3 + 2 * any_stores, entries))), 0.0
     low, high, flow = by_entry[0], by_entry[1], by_entry[2]
     for entry in range(entries):
         low[entry] = flow[entry] = 0.0
@@ -158,7 +158,10 @@ def new_network(
                 node[entry + 1], low[entry + 1], high[entry + 1] = node_of[parent[g], s], lowest, highest
                 entry += 2
     stored, load = entries if any_stores else 0, np.zeros(len(length) + feeders + count)
-    return pointer, stores, node, low, high, flow, np.zeros(stored), np.zeros(stored), load
+    above, below = by_entry[-2, :stored], by_entry[-1, :stored]
+    for entry in range(stored):
+        above[entry] = below[entry] = 0.0
+    return pointer, stores, node, low, high, flow, above, below, load
 
 
 @lean_kernel

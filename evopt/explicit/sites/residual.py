@@ -44,7 +44,7 @@ def price_order(net: Network, vehicles: int, noise: float) -> tuple[Ints, Arcs, 
     """For the energy that each vehicle is given. Flows are taken to be uncertain by `noise`."""
     node, flow, low, high, above, below = net.node, net.flow, net.low, net.high, net.above, net.below
     nodes, carriers = len(net.load), len(net.stores)
-    part, dusts = np.zeros(nodes + carriers + len(above), np.int64), np.zeros(carriers)
+    part, dusts = huge(np.empty(nodes + carriers + len(above), np.int64)), np.zeros(carriers)
     for place in range(len(part)):
         part[place] = place
     for c in range(carriers):
