@@ -168,7 +168,7 @@ def _search(
                 measure(flow, soft, model, count, steep)
                 before, left = left, excess_of(soft, steep)[0]
                 _expect(soft)
-            if 0.1 * earlier < excess <= max(10 * rounding, few * 1e-11 * scale):
+            if 0.1 * earlier < excess <= max(10 * rounding, 1e-11 * scale):
                 break
         exact &= excess <= rounding and not (bill_weight and dearest * factor > _SHARP * scale)
         _reweigh(soft, model, stretch, 1.0 / factor)
