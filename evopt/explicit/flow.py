@@ -62,27 +62,24 @@ def _nearest_room(distance: Ints, power: Floats, limit: Floats, slot: int, entry
 @lean_kernel
 def _link(net: Network, slots: Ints, vehicles: Ints, first: Ints, pointer: Ints) -> int:
     """List the vehicles at each slot of the group, and return the work of one pass over them."""
-    distance, link_stop, links = net.distance, net.link_stop, net.links
-    for slot in slots:
-        link_stop[slot] = 0
-    work = 0
-    for v in vehicles:
+    link_stop, links = net.link_stop, net.links
+    start, stop, work = slots[0], slots[-1] + 1, 0
+    for slot in range(start, stop + 1):
+        link_stop[index(slot)] = 0
+    for v in vehicles:  # for now, `link_stop` counts the stays that begin less those that end
         net.vehicle_distance[v], net.vehicle_cursor[v] = 0, first[v]
-        count = pointer[v + 1] - pointer[v]
-        work += count
-        start = first[v]
-        for k in range(count):
-            link_stop[index(start + k)] += 1
-    used = 0
-    for slot in slots:
-        size = link_stop[slot]
-        net.link_start[slot] = net.cursor[slot] = link_stop[slot] = used
-        used += size
+        work += pointer[v + 1] - pointer[v]
+        link_stop[index(max(first[v], start))] += 1
+        link_stop[index(min(first[v] + pointer[v + 1] - pointer[v], stop))] -= 1
+    used = present = 0
+    for slot in range(start, stop):
+        present += link_stop[index(slot)]
+        net.link_start[index(slot)] = net.cursor[index(slot)] = link_stop[index(slot)] = used
+        used += present
     for v in vehicles:
-        for slot in range(first[v], first[v] + pointer[v + 1] - pointer[v]):
-            if distance[index(slot)] < FAR:
-                links[index(link_stop[index(slot)])] = v
-                link_stop[index(slot)] += 1
+        for slot in range(max(first[v], start), min(first[v] + pointer[v + 1] - pointer[v], stop)):
+            links[index(link_stop[index(slot)])] = v
+            link_stop[index(slot)] += 1
     return work
 
 
