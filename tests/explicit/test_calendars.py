@@ -125,6 +125,19 @@ def test_a_chain_of_days_under_a_daily_and_a_monthly_charge(cost, seed):
     assert_close(own.total_load, other.total_load, 1e-5)
 
 
+@pytest.mark.parametrize("limit_kw", [3.0, 9.0])
+@pytest.mark.parametrize("seed", range(2))
+def test_windows_of_a_chain_are_mended_across_feeders_batteries_and_shortfall(seed, limit_kw):
+    table = overnight(40, seed).sessions
+    table = table.assign(feeder=np.arange(len(table)) % 2, initial_kwh=10.0, capacity_kwh=55.0, max_discharge_kw=3.0)
+    scenario = Scenario(table, 0.5, "1h", shortfall="allow")
+    terms = [DemandCharge(0.4, "day"), SiteLimit(limit_kw), evopt.GroupLimit("feeder", {0: 4.0}), evopt.V2G()]
+    own, other = (solve_offline(scenario, Quadratic(1e-3, TARIFF.b), name, terms) for name in ("explicit", "CLARABEL"))
+    assert own.verify(1e-9).ok
+    assert (own.shortfall.sum() > 1) == (limit_kw == 3.0)
+    assert own.cost == pytest.approx(other.cost, rel=1e-8)
+
+
 def test_a_small_battery_beside_solar_leaves_thousands_of_prices_open():
     """The tableau is large enough to be tidied, and has more columns than one pivot compares."""
     sun = np.maximum(np.sin((np.arange(14 * 96) / 4 - 6) * np.pi / 12), 0)
