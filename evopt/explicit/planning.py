@@ -31,8 +31,8 @@ class ClassPlan(NamedTuple):
 def set_limits(limit: Floats, entry: int, count: int, arrival: float, departure: float, max_kw: float) -> None:
     for k in steps(count):
         write(limit, entry + k, count - k, lanes(max_kw))
-    limit[entry] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
-    limit[entry + count - 1] = max_kw * (departure - max(arrival, np.ceil(departure) - 1))
+    limit[index(entry)] = max_kw * (min(departure, np.floor(arrival) + 1) - arrival)
+    limit[index(entry + count - 1)] = max_kw * (departure - max(arrival, np.ceil(departure) - 1))
 
 
 @lean_kernel
@@ -49,7 +49,8 @@ def _open_stays(
 ) -> None:
     for entry in range(len(power)):
         power[entry] = 0.0
-    for c, row in enumerate(members):
+    for c in range(len(members)):
+        row = index(members[c])
         entry, slots = pointer[c], pointer[c + 1] - pointer[c]
         set_limits(limit, entry, slots, max(arrival[row], now), departure[row], size[c] * max_kw[row])
 
@@ -105,7 +106,7 @@ def plan_classes(
     pointer[0] = 0
     all_present = limits_constant = count >= 0  # true, but not the literal, for which `_flatten` would be compiled too
     for c in range(count):
-        row = members[c]
+        row = index(members[c])
         first[c] = max(int(arrival[row]) - now, 0)
         pointer[c + 1] = pointer[c] + int(np.ceil(departure[row])) - now - first[c]
         need[c] = size[c] * need_kwh[row] / slot_hours
@@ -191,11 +192,12 @@ def _share_out(
     """Give each row its class's levels, and then an equal part of its power, which overwrites the plan's limits."""
     for c in range(len(starts) - 1):
         low, high = class_margins(plan, c, (starts[c + 1] - starts[c]) * need[order[starts[c]]] / slot_hours, tariff)
-        for row in order[starts[c] : starts[c + 1]]:
-            levels[0, index(row)], levels[1, index(row)], class_of[index(row)] = low, high, c
+        for k in range(starts[c], starts[c + 1]):
+            at = index(order[index(k)])
+            levels[0, at], levels[1, at], class_of[at] = low, high, c
     entry = 0
     for row, c in enumerate(class_of):
-        prefetch(plan.power, plan.pointer[class_of[min(row + AHEAD, len(order) - 1)]])
+        prefetch(plan.power, plan.pointer[index(class_of[index(min(row + AHEAD, len(order) - 1))])])
         own, after = index(c), index(c + 1)
         start, share = plan.pointer[own], 1.0 / (starts[after] - starts[own])
         count = plan.pointer[after] - start

@@ -42,7 +42,8 @@ def run_kernel(kernel: Callable[..., Solved], stays: tuple[Any, ...], task: Task
         refuse_dearer_export(curve, task, lambda: base, {})
     quadratic = curve if isinstance(curve, QuadraticCurve) else _HALF_SQUARE
     arguments = *stays, hours, base, *quadratic.coefficients()
-    solved = interruptibly(kernel, *arguments, lengthy=True) if is_lengthy(task) else kernel(*arguments)
+    lengthy = len(fleet.need) * len(base) > LENGTHY and is_lengthy(task)  # a small solve feels even a call
+    solved = interruptibly(kernel, *arguments, lengthy=True) if lengthy else kernel(*arguments)
     power, load, low, high, cost = solved
     if curve is not quadratic:
         curve.slope(np.append(base, load))  # refuses a cost that is not convex between the two

@@ -8,7 +8,7 @@ from evopt.arrays import Floats, Ints
 from evopt.explicit.filling import fill, margins
 from evopt.explicit.ordering import gather
 from evopt.explicit.prefetch import AHEAD, prefetch
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import index, kernel, lean_kernel
 
 # These only share the work between sweeps and cuts. The answer is exact whatever they are.
 _MOST_SWEEPS = 16
@@ -54,11 +54,11 @@ def _scatter(order: Ints, start: int) -> None:
 def _sweep(order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats) -> float:
     """Refill each vehicle that charges above a slot where it has room, and add up those steps."""
     steps = 0.0
-    for k, v in enumerate(order):
-        soon = order[min(k + AHEAD, len(order) - 1)]
+    for k in range(len(order)):
+        v, soon = index(order[k]), index(order[index(min(k + AHEAD, len(order) - 1))])
         prefetch(power, pointer[soon])
         prefetch(limit, pointer[soon])
-        count = pointer[v + 1] - pointer[v]
+        count = pointer[v + index(1)] - pointer[v]
         charged, free = margins(load, power, limit, first[v], pointer[v], count, 0.0)
         if charged - free > 1e-14 * abs(charged):
             steps += charged - free
@@ -94,8 +94,9 @@ def _fill_first(
     order: Ints, first: Ints, pointer: Ints, need: Floats, limit: Floats, power: Floats, load: Floats
 ) -> None:
     level = np.inf
-    for k, v in enumerate(order):
-        soon, count = order[min(k + AHEAD, len(order) - 1)], pointer[v + 1] - pointer[v]
+    for k in range(len(order)):
+        v, soon = index(order[k]), index(order[index(min(k + AHEAD, len(order) - 1))])
+        count = pointer[v + index(1)] - pointer[v]
         prefetch(power, pointer[soon])
         prefetch(limit, pointer[soon])
         level = fill(need[v], level + need[v] / count, load, power, limit, first[v], pointer[v], count)
