@@ -198,15 +198,16 @@ class Accounts:
 
     def follow(self, task: Task, outcome: Outcome, rows: Ints, until: int, only_charging: bool) -> None:
         """Draw a plan up to slot `until`. `rows` are those of the vehicles present, in their order."""
-        now, tickets, stop = self.now, self.present.copy(), min(until, task.stop)
+        now, stop = self.now, min(until, task.stop)
         drawn = slice(now - task.start, stop - task.start)
         self.load[now:stop], self.slot_prices[now:stop] = outcome.load[drawn], outcome.slot_prices[drawn]
         for name, prices in (outcome.limit_prices or {}).items():
             if name not in self.limit_prices:
                 self.limit_prices[name] = np.zeros(len(self.load))
             self.limit_prices[name][now:stop] = prices[drawn]
-        entries, least_left = task.pointer[rows] + drawn.start, 0.0 if only_charging else -np.inf
-        engine.follow(self.ledger, outcome.power, entries, np.ones(len(rows)), until, task.slot_hours, least_left)
+        tickets, least_left = self.present.copy(), 0.0 if only_charging else -np.inf
+        layout = task.start, task.fleet.arrival, task.fleet.departure
+        engine.follow_rows(self.ledger, outcome.power, layout, rows, until, task.slot_hours, least_left)
         if outcome.gain is not None:
             # What the plan still holds for a vehicle is sure to be feasible; a subtraction might just miss it.
             later = task.per_session(np.where(task.layout.slot >= until - task.start, outcome.gain, 0.0))

@@ -99,3 +99,26 @@ def follow(
         ledger.left[ticket], ledger.present[staying] = left, ticket
         staying += end > until
     ledger.counts[NOW], ledger.counts[PRESENT] = until, staying
+
+
+@kernel
+def follow_rows(
+    ledger: Ledger,
+    plan: Floats,
+    layout: tuple[int, Floats, Floats],
+    rows: Ints,
+    until: int,
+    slot_hours: float,
+    least_left: float,
+) -> None:
+    """`follow` a plan in which the kth vehicle present has row `rows[k]` to itself.
+
+    The `layout` is the plan's first slot, and each row's arrival and departure.
+    """
+    start, arrival, departure = layout
+    pointer, entry, share = np.zeros(len(arrival) + 1, np.int64), np.empty(len(rows), np.int64), np.empty(len(rows))
+    for row in range(len(arrival)):
+        pointer[row + 1] = pointer[row] + int(np.ceil(departure[row])) - max(int(arrival[row]), start)
+    for k, row in enumerate(rows):
+        entry[k], share[k] = pointer[row] + ledger.counts[NOW] - start, 1.0
+    follow(ledger, plan, entry, share, until, slot_hours, least_left)

@@ -123,7 +123,7 @@ class ExpectedArrivals:
         grid = self._grid
         if grid.start is None or not len(sample.start):
             return sample
-        elapsed = pd.to_timedelta(np.round(sample.start * 3.6e6), unit="ms")
+        elapsed = pd.to_timedelta(np.round(sample.start * 3.6e6).astype(np.int64), unit="ms")
         times = (self._forecast.detail if date is None else date) + elapsed
         if date is not None and grid.start.tz is not None:
             summer = np.ones(len(times), dtype=bool)

@@ -58,16 +58,21 @@ def peaks_of(term: DemandCharge, task: Task) -> Peaks:
         begin, starts = whole[first], whole[first:after] - start
         end = min(site.grid.size, whole[after]) if after < len(whole) else site.grid.size
         starts[0], so_far = 0, bisect_right(whole, peak_slot(term.during)) - 1 - first
-    counted, settled = _counted(term, task), np.full(len(starts), float(term.minimum_kw))
+    counted, settled = _counted(term, task), [float(term.minimum_kw)] * len(starts)
     if 0 <= so_far < len(settled):
         settled[so_far] = max(settled[so_far], float(term.peak_so_far_kw))
     if not stop:  # a run with no slots has no period to bill
         settled[0] = 0.0
     if begin < (drawn := len(task.past_load)):
-        settled[0] = task.past_load[begin:].max(initial=settled[0], where=counted[begin:drawn])
+        settled[0] = _highest(settled[0], task.past_load[begin:], counted[begin:drawn])
     if stop < end and not site.open_ended:
-        settled[-1] = site.base[stop:end].max(initial=settled[-1], where=counted[stop:end])
-    return Peaks(float(term.price_per_kw), starts, settled, counted[start:stop], not (kind and stop))
+        settled[-1] = _highest(settled[-1], site.base[stop:end], counted[stop:end])
+    return Peaks(float(term.price_per_kw), starts, np.array(settled), counted[start:stop], not (kind and stop))
+
+
+def _highest(least: float, load: Floats, counted: Bools) -> float:
+    top = load.argmax()  # far quicker than a masked search, and every re-plan asks
+    return max(least, float(load[top])) if counted[top] else float(load.max(initial=least, where=counted))
 
 
 def _counted(term: DemandCharge, task: Task) -> Bools:

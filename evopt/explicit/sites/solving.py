@@ -162,9 +162,9 @@ def served_kwh(missing: Floats, solved: LaterPrices) -> Floats:
     """Raises an error where what is `missing` may not be."""
     task, fleet = solved.task, solved.task.fleet
     inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * fleet.energy.max())
-    if (~inherited & (fleet.rank == PROMISED)).any() and not task.disrupted:
+    if not task.disrupted and (~inherited & (fleet.rank == PROMISED)).any():
         raise unmet_error(limits_of(solved.terms, task), task)
-    if (short := (missing > 0) & (fleet.rank == NEW)).any() and not (task.allow_shortfall or task.disrupted):
+    if not (task.allow_shortfall or task.disrupted) and (short := (missing > 0) & (fleet.rank == NEW)).any():
         binding, slots = _collision(solved.site(), limits_of(solved.terms, task), np.flatnonzero(short))
         raise shortfall_error(fleet.labels[short], missing[short], binding, task.slots[slots])
     return np.where(inherited, fleet.need, fleet.need - missing)
