@@ -202,6 +202,41 @@ def test_plans_that_start_from_the_last_one_are_those_that_start_afresh():
         assert_close(plan.total_load, afresh.load, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(4 * STRESS))
+def test_plans_that_start_from_the_last_ones_shortfall_are_those_that_start_afresh(seed):
+    rng, count = np.random.default_rng(seed), 60
+    arrival = pd.Timestamp("2025-01-01") + pd.to_timedelta(rng.uniform(0, 60, count), "h").round("min")
+    departure = arrival + pd.to_timedelta(rng.uniform(6, 30, count), "h").round("min")
+    table = pd.DataFrame({"arrival": arrival, "departure": departure, "energy_kwh": rng.uniform(1, 30, count)})
+    table = table.assign(feeder=rng.integers(2, size=count), initial_kwh=10, capacity_kwh=60)
+    scenario = Scenario(table.assign(max_discharge_kw=rng.choice([0, 0, 5], count)), 0.0, "1h", 7, shortfall="allow")
+    terms = [DemandCharge(0.5, "day"), SiteLimit(rng.uniform(0.8, 1) * table["energy_kwh"].sum() / 90)]
+    terms += [[], [evopt.V2G()], [evopt.GroupLimit("feeder", {0: 6})], []][seed % 4]
+    cost, forecast = (TARIFF, Quadratic())[seed // 4 % 2], Forecast.learning() if seed % 4 != 3 else None
+    recalled = 0
+    for slot, plan in solve_online(scenario, cost, "explicit", terms, forecast).replans():
+        task, curve, own_terms = plan._result.task, plan._result.curve, plan._result.terms
+        afresh = evopt.routes.Route(terms=own_terms).plan(replace(task, hint=None), curve, whole=False)
+        assert plan.verify(1e-9).ok, slot
+        assert_close(plan.total_load, afresh.load, 1e-9)
+        assert_close(plan._result.outcome.served, afresh.served, 1e-9)
+        if len(task.hint or ()) == 6:
+            *_, pointer, used = task.hint
+            recalled += used[pointer[1:] - 1].any()
+    assert recalled
+
+
+def test_expected_vehicles_get_all_their_energy_once_a_limit_is_lifted():
+    """Twenty are expected in slots 2 and 3, with 41 to 60 kWh. The real one needs 4 kWh by then."""
+    known = pd.DataFrame({"arrival": 2, "departure": 4, "energy_kwh": np.arange(41.0, 61), "max_kw": 50})
+    site, charge = Scenario.from_arrays([0], [4], [4], [1] * 4), DemandCharge(1)
+    live = evopt.Operator.from_scenario(site, terms=[charge, SiteLimit(10)], forecast=Forecast.from_table(known))
+    live.arrive("real", 4, 4)
+    live.advance()
+    live.revise(terms=[charge])
+    assert_close(live._procedure.in_force().outcome.load, [3, 506, 506], 1e-9)
+
+
 @pytest.mark.parametrize("plan_first", [False, True])
 def test_a_saved_operator_goes_on_digit_for_digit_under_a_daily_charge(tmp_path, plan_first):
     scenario = overnight(3)

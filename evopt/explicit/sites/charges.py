@@ -98,19 +98,21 @@ def solve_site(
             heed_tariff |= kw != 0.0
     if first:
         charge_greedily(net, site.vehicles, site.costs, heed_tariff)
+        for c in range(len(need)):  # a hint may have left some short
+            short |= net.flow[net.pointer[c + 1] - 1] > 0.0
     noise = unplaced = 0.0
     while True:
+        for c in range(short * len(need)):
+            net.high[net.pointer[c + 1] - 1] = max(need[c], 0.0)
         flow = new_flow(
             net, site.vehicles, site.costs, site.node_of, site.charges.peak.shape[1], site.ranks[: short * len(need)]
         )
-        if not first or (warm and not limited):  # the search takes any shortfall as it finds it
+        if not first or (warm and not limited and not short):  # the search takes any shortfall as it finds it
             break
         noise, unplaced, passed = solve_under_peaks(site, flow, under)
         if passed <= noise or short or not len(need):
             break
         short = True
-        for c in range(len(need)):
-            net.high[net.pointer[c + 1] - 1] = max(need[c], 0.0)
     if guess is None:
         return noise, unplaced, short, UNSEARCHED
     if first and not warm:

@@ -91,7 +91,7 @@ def _charge_in_turn(
                 flow[entry + k] = max(left, net.low[entry + k])
                 left -= flow[entry + k]
             continue
-        left -= total_size(flow[entry : entry + size]) if recalled else 0.0
+        left -= total_size(flow[entry : entry + size + 1]) if recalled else 0.0
         if left <= 1e-15 * vehicles.need[c]:
             continue
         first, most = int(vehicles.arrival[c]), min(vehicles.max_kw[c], 16.0 * vehicles.need[c] / size)

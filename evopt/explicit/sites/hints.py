@@ -94,7 +94,10 @@ def _recall_peaks(
 def _recall_flow(
     old_stays: Floats, pointer: Ints, used: Floats, earlier: Ints, now: int, stays: Floats, own: Vehicles, net: Network
 ) -> None:
-    """A class that only charges copies an old one with the same stay, up to its need. Both come in order of stay."""
+    """A class that only charges copies an old one with the same stay, up to its need. Both come in order of stay.
+
+    It copies the shortfall too, which spares a solve that would only find that the limits still bind.
+    """
     old = 0
     for c, need in enumerate(own.need):
         stay = _stay(stays, c, now)
@@ -111,6 +114,7 @@ def _recall_flow(
                 part = used[index(min(max(shift + earlier[index(first + k)], pointer[old]), last))]
                 kw = net.flow[index(start + k)] = min(max(part, 0.0) * net.high[index(start + k)], need)
                 need -= kw
+            net.flow[stop] = min(max(used[last + 1], 0.0) * own.need[c], need)
         old += 1
 
 
