@@ -1,5 +1,6 @@
 """Minimising over a `System` on any CVXPY solver, judged by recomputed residuals."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from evopt.problem.task import ACCURATE
 _FEASIBLE = 1e-8  # a solver calls a need slightly beyond reach optimal, so its answer must do far better
 _USABLE = 1e-3  # an answer that misses the optimality conditions by more is refused
 _RUNAWAY = 1e4  # duals this far above the cost's slopes are a sign of no interior
+_FAR = 1e4  # a column this large, as under a huge base load, counts from there, or a solver may call it infeasible
 
 
 def minimise(system: System, objective: Objective, solver: Solver, feasible: Floats | None = None) -> Solution:
@@ -27,7 +29,10 @@ def minimise(system: System, objective: Objective, solver: Solver, feasible: Flo
         if (vertex := Vertices().least(system, np.zeros(system.width))) is None:
             raise NotOptimal("the model's constraints contradict one another; loosen them", cp.INFEASIBLE)
         feasible = vertex.x
-    return with_interior(system, feasible, lambda inside: at_best_attempt(inside, objective, solver))
+    origin = np.where(np.abs(feasible) > _FAR, feasible, 0.0)
+    around, goal = replace(system, rhs=system.slack(origin)), Objective(objective.gradient(origin), objective.hessian)
+    step = with_interior(around, feasible - origin, lambda inside: at_best_attempt(inside, goal, solver))
+    return replace(step, x=origin + step.x)
 
 
 def at_best_attempt(system: System, objective: Objective, solver: Solver) -> Solution:
