@@ -111,7 +111,8 @@ def test_ranges_and_limit_prices_are_finite_differences_of_plain_cvxpy(kind, ran
 @pytest.mark.parametrize("kind", KINDS)
 @any_mix
 def test_every_replan_is_optimal_and_keeps_its_promises(kind, random_mix):
-    for seed in seeds(6):
+    # Above a huge base load, 148 is handed to a solver that must share a shortfall, and 498 leaves a trace of a need.
+    for seed in (*seeds(6), *((148, 498) if kind == "offset" else ())):
         mix = random_mix(seed, kind, 16, 16)
         other = random_mix(seed, kind, 16, 16).case
         other = replace(

@@ -1,5 +1,7 @@
 """Prices, limit prices and duals of a solved site."""
 
+from functools import cached_property
+
 import numpy as np
 
 from evopt.arrays import Floats, Ints
@@ -114,18 +116,30 @@ class SitePrices:
         return {"energy": price[self._session_parts()], "load": load} | duals | self._battery_duals(price)
 
     def _one_solution(self) -> Floats:
-        """By part, the lowest finite prices that meet every condition at once."""
+        """By part, finite prices that meet every condition at once.
+
+        They are the lowest, but a session with no last kWh gets the price of its first: it may draw a trace of power.
+        """
         low, high = self._low, self._high
         if self._found is not None and len(parts := np.flatnonzero(np.isfinite(self._found.price))):
             chosen = self._found.price[parts]
             sources = np.append(self._own_part, parts)
-            order = Order(*price_order(self._site.net, len(self._site.size), self._noise))
             low, high, _ = price_bounds(
-                order, sources, np.append(self._own[LEAST], chosen), np.append(self._own[CEILING], chosen)
+                self._order, sources, np.append(self._own[LEAST], chosen), np.append(self._own[CEILING], chosen)
             )
         both = np.append(low, high)
         finite = both[np.isfinite(both)]
-        return np.asarray(np.clip(finite.min() if len(finite) else 0.0, low, high))
+        price, idle = np.clip(finite.min() if len(finite) else 0.0, low, high), np.zeros(len(low), dtype=bool)
+        idle[self._session_parts()] = True
+        idle[self._part[: len(self._site.net.load)]] = False  # a slot's price must stay what its shares explain
+        if (idle := idle & (low == -np.inf)).any():
+            first = price_bounds(self._order, np.flatnonzero(~idle), price[~idle], price[~idle])[1]
+            price = np.where(idle & (first < np.inf), first, price)
+        return np.asarray(price)
+
+    @cached_property
+    def _order(self) -> Order:
+        return Order(*price_order(self._site.net, len(self._site.size), self._noise))
 
     def _shares(self, price: Floats, found: Found) -> Floats:
         """By segment and charge. A slot bears what it must of its pool's shares, and the rest as it can take it."""
