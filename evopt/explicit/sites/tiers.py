@@ -117,7 +117,8 @@ def nearest_level(tiers: Tiers, n: int, load: float, dust: float, level: Level) 
     """Among those that the node has within `dust` of its load, which are many where two tiers meet."""
     table, row = tiers.table, index(tiers.start[index(n)])
     for sign in (-1.0, 1.0):
-        while table[row, TOP] < load + sign * dust:
+        # At a load of 0 there is no dust, yet the tier that begins there counts too.
+        while table[row, TOP] < load - dust if sign < 0.0 else table[row, TOP] <= load + dust:
             row += index(1)
         offset = table[row, OFFSET]
         end = table[row, PRICE], offset + (load + sign * dust) / table[row, GIVE] + sign * _ROUNDING * abs(offset)
