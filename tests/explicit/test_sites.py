@@ -9,6 +9,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import evopt
@@ -52,6 +53,16 @@ def test_peaks_are_found_above_a_huge_base_load(random_mix, seed):
 @pytest.mark.parametrize(("seed", "vehicles", "slots"), [(19400, 40, 40), (1372, 60, 120)])
 def test_peaks_of_a_bill_are_found_for_vehicles_that_the_base_load_dwarfs(seed, vehicles, slots):
     assert random_bill(seed, "unequal", vehicles, slots).solve().verify(1e-9).ok
+
+
+def test_empty_slots_under_a_peak_of_0_are_used_once_that_peak_has_risen():
+    """The second day's peak is 6 kW in any case, so the first vehicle spreads its 30 kWh over three slots."""
+    start, slot = pd.Timestamp("2025-01-01"), pd.Timedelta("6h")
+    stays = {"arrival": start + slot * np.array([2, 7, 6, 3]), "departure": start + slot * np.array([6, 8, 9, 4])}
+    site = Scenario(pd.DataFrame(stays | {"energy_kwh": [30, 36, 36, 42]}), 0.0, "6h", np.inf)
+    charge = DemandCharge(12, "day", during=[0, 0, 1, 1, 1, 1, 1])
+    schedule = solve_offline(site, Quadratic(0.1, 1), "explicit", [charge])
+    assert_close(schedule.total_load, [5 / 3, 7, 5 / 3, 5 / 3, 6, 6, 0], 1e-9)
 
 
 def test_a_small_need_reports_its_share_of_a_shortfall_beside_a_huge_base_load():
