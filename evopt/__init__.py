@@ -13,7 +13,7 @@ from evopt.online.simulate import simulate
 from evopt.online.solve import solve_online
 from evopt.problem.costs import ConvexCost, Exponential, Quadratic
 from evopt.problem.scenario import Scenario
-from evopt.problem.terms import V2G, DemandCharge, GroupLimit, SiteLimit, Term
+from evopt.problem.terms import V2G, DemandCharge, GroupLimit, SiteLimit, Term, Timetable
 from evopt.problem.time_of_use import time_of_use
 from evopt.results.audit import Audit
 from evopt.results.schedule import Schedule
@@ -56,6 +56,7 @@ __all__ = [
     "SiteLimit",
     "SolverError",
     "Term",
+    "Timetable",
     "benchmark",
     "commuting_scenario",
     "cross_check",

@@ -17,9 +17,9 @@ from evopt.problem.costs import Curve
 from evopt.problem.limits import base_breaks, gave_way, limits_of
 from evopt.problem.resolved import EXPORT, IMPORT, NO_TERMS, Terms, checked_terms, is_limit
 from evopt.problem.task import Outcome, Task
-from evopt.problem.term_notes import notes_on, require_columns
+from evopt.problem.term_notes import notes_on_result, require_fit
 from evopt.problem.terms import Term
-from evopt.problem.within_slots import passed_within_slots
+from evopt.problem.timetable.bounds import as_drawn, bounds_of
 from evopt.results.audit import Audit, Inspection
 from evopt.results.result import Result
 from evopt.results.schedule import Replans, Schedule
@@ -80,12 +80,14 @@ class Route:
             return float(total)
         from evopt.models.hindsight import least_cost
 
+        if served is not None and (timetable := bounds_of(self.terms, task)):
+            served = served + task.per_session(as_drawn(timetable, power).drain_kw()) * task.slot_hours
         # Terms may share variables, and losses of every term bear on what was served.
         return least_cost(task, self.terms, power, served)
 
     def gain(self, task: Task, power: Floats) -> Floats:
         """The part of each power that reaches the battery; NaN where a term's own variables decide."""
-        audit, _ = new_audit(task, power, _check_as_applied)
+        audit, _ = new_audit(task, power, _check_as_applied, bounds_of(self.terms, task))
         for term in self.terms:
             term.check(audit)
         return audit.gain
@@ -127,8 +129,7 @@ class Route:
         replay: Callable[[], Replans] | None = None,
     ) -> Schedule:
         if self.terms and kind not in ("Re-planned", "Planned"):
-            outcome.notes += notes_on(self.terms, task)
-            outcome.notes += passed_within_slots(self.terms, task, outcome) if kind != "Plug-and-charge" else ()
+            outcome.notes += notes_on_result(self.terms, task, outcome, heeds_limits=kind != "Plug-and-charge")
         return self.as_it_is(task, outcome, curve, kind, replay)
 
     def as_it_is(
@@ -173,5 +174,5 @@ def choose_for(task: Task, curve: Curve, terms: Sequence[Term], solver: str = "a
     if type(terms) in (list, tuple) and solver in ("auto", "explicit") and not (terms or options or curve.has_kinks):
         return _PLAIN  # at once, since choosing takes a tenth of a small solve
     route = choose(curve, terms, solver, options)
-    require_columns(route.terms, task)
+    require_fit(route.terms, task)
     return route

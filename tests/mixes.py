@@ -17,7 +17,7 @@ SLOTS_A_DAY = 4
 class Mix:
     """`limits` maps the columns of `limit_prices` to kW by slot. `demand` is price, period and peak so far.
 
-    `more_charges` holds the arguments of further demand charges.
+    `more_charges` holds the arguments of further demand charges, and `rows` is a timetable in slots.
     """
 
     case: Case
@@ -28,6 +28,7 @@ class Mix:
     demand: tuple | None = None
     v2g: bool = False
     more_charges: list = field(default_factory=list)
+    rows: pd.DataFrame | None = None
 
     def scenario(self):
         task = task_of(self.case.scenario("allow"))
@@ -43,8 +44,17 @@ class Mix:
         first = [evopt.DemandCharge(*self.demand)] if self.demand else []
         return first + [evopt.DemandCharge(**arguments) for arguments in self.more_charges]
 
+    def timetables(self):
+        if self.rows is None:
+            return []
+        grid = task_of(self.scenario()).site.grid
+        if grid.start is None:
+            return [evopt.Timetable(self.rows)]
+        on_the_clock = {name: grid.start + self.rows[name].astype(float) * grid.step for name in ("start", "end")}
+        return [evopt.Timetable(self.rows.assign(**on_the_clock))]
+
     def terms(self):
-        terms = [evopt.V2G()] * self.v2g + self.charges()
+        terms = [evopt.V2G()] * self.v2g + self.charges() + self.timetables()
         if "import_limit" in self.limits:
             terms.append(evopt.SiteLimit(self.limits["import_limit"], self.limits.get("export_limit")))
         groups = [(*name.split(":"), kw) for name, kw in self.limits.items() if ":" in name]
@@ -146,6 +156,40 @@ def random_usual(seed, kind="smooth", most_vehicles=8, most_slots=20):
     return Usual(mix.case, mix.a, b, None, limits, v2g=mix.v2g, more_charges=charges)
 
 
+def random_depot(seed, kind="smooth", most_vehicles=6, most_slots=16):
+    """A site where most vehicles have trips, targets and changing power limits. Some of those cannot be met."""
+    mix = (random_bill if seed % 3 == 2 else random_site)(seed, kind, most_vehicles, most_slots)
+    case, rng, rows = mix.case, np.random.default_rng([seed, KINDS.index(kind), 13]), []
+    whole, unit = kind in ("degenerate", "unlimited"), {"tiny": 1e-6, "huge": 1e8}.get(kind, 1.0)
+    case.energy = case.energy * rng.choice([0, 0.25, 0.5], len(case.energy))
+    if "initial_kwh" not in case.columns and rng.random() < 0.7:
+        initial = rng.integers(0, 7, len(case.energy)) * unit * case.hours
+        capacity = initial + case.energy + rng.integers(0, 9, len(initial)) * unit * case.hours
+        case.columns |= {"initial_kwh": initial, "capacity_kwh": capacity, "min_kwh": initial * rng.choice([0, 0.5])}
+    for v, (arrival, departure) in enumerate(zip(case.arrival, case.departure, strict=True)):
+        kw, steps = min(case.max_kw[v], 22 * unit if not whole else 3), 1 if whole or seed % 2 else 4
+        times = np.arange(np.ceil(arrival * steps), np.floor(departure * steps) + 1) / steps
+        free_from, held = arrival, case.columns.get("initial_kwh", 0 * case.energy)[v]
+        for _ in range(rng.integers(0, 5) * (len(times) > 1)):
+            first = rng.integers(0, len(times) - 1)
+            start, end = times[first], times[min(first + rng.integers(1, 3 * steps + 1), len(times) - 1)]
+            row, part = {"session": v, "start": start, "end": end}, rng.integers(1, 5) / 4 if whole else rng.random()
+            rule = rng.choice(["trip", "trip", "target", "throttle", "use", "least"])
+            if rule == "trip" and start >= free_from:
+                row, free_from = row | {"max_kw": 0, "used_kwh": part * kw * case.hours}, end
+            elif rule == "target":
+                row["target_kwh"] = held + part * (case.energy[v] + (rng.random() < 0.2) * kw * case.hours)
+            elif rule == "least":
+                row["min_kw"] = kw * part * rng.choice([-0.5, 0, 0.125])
+            else:
+                row |= {"used_kwh": part * kw * case.hours / 2} if rule == "use" else {"max_kw": part * kw}
+            crossed = [o for o in rows if o["session"] == v and o["start"] < end and start < o["end"]]
+            if not any(a.get("min_kw", 0) > b.get("max_kw", np.inf) for o in crossed for a, b in ((o, row), (row, o))):
+                rows.append(row)
+    mix.rows = pd.DataFrame(rows, columns=["session", "start", "end", "max_kw", "min_kw", "used_kwh", "target_kwh"])
+    return mix
+
+
 class Usual(Mix):
     def cost(self):
         return evopt.Quadratic(self.a, self.b if np.ptp(self.b) else self.b[0])
@@ -163,17 +207,44 @@ def _model(mix, energy):
     case, presence = mix.case, mix.case.presence()
     power = cp.Variable(presence.shape)
     load, most = case.base + cp.sum(power, axis=0), case.columns["max_discharge_kw"][:, None] if mix.v2g else 0
-    rules = [case.hours * cp.sum(power, axis=1) == energy, power >= -most * presence]
+    rows = pd.DataFrame({"session": [], "used_kwh": []}) if mix.rows is None else mix.rows
+    used = np.bincount(rows["session"].astype(int), rows["used_kwh"].astype(float).fillna(0), len(presence))
+    rules = [case.hours * cp.sum(power, axis=1) == energy + used, power >= -most * presence]
     rules.append(power <= np.minimum(case.max_kw, 1e3)[:, None] * presence)
     if mix.v2g and "initial_kwh" in case.columns:
         initial, floor, capacity = (case.columns[n][:, None] for n in ("initial_kwh", "min_kwh", "capacity_kwh"))
         held = initial + case.hours * cp.cumsum(power, axis=1)
-        rules += [held >= np.minimum(floor, initial), held <= capacity]
+        others = np.setdiff1d(np.arange(len(presence)), rows["session"])
+        rules += [(held - np.minimum(floor, initial))[others] >= 0, (held - capacity)[others] <= 0] * bool(len(others))
+    for v, own in rows.groupby("session"):
+        rules += _timetable_rules(mix, v, own.astype(float), power[v])
     for name, kw in mix.limits.items():
         column, _, group = name.partition(":")
         limited = cp.abs((case.columns[column] == group) @ power) if group else load if name[0] == "i" else -load
         rules.append(limited <= np.minimum(kw, 1e4))
     return load, rules
+
+
+def _timetable_rules(mix, v, rows, power):
+    """In continuous time: one variable for each stretch in which nothing changes."""
+    case, columns, slots = mix.case, mix.case.columns, np.arange(len(mix.case.base))
+    times = np.unique(np.clip([*slots, len(slots), *rows["start"], *rows["end"]], case.arrival[v], case.departure[v]))
+    lengths, middles, kw = np.diff(times), (times[1:] + times[:-1]) / 2, cp.Variable(len(times) - 1)
+    discharge_kw, used = columns["max_discharge_kw"][v] if mix.v2g else 0, 0 * lengths
+    rules = [power == ((middles.astype(int) == slots[:, None]) * lengths) @ kw]
+    rules += [kw <= min(case.max_kw[v], 1e3), kw >= -discharge_kw]
+    for row in rows.itertuples():
+        within = np.flatnonzero((row.start < middles) & (middles < row.end))
+        rules += [kw[within] <= row.max_kw] if row.max_kw >= 0 else []
+        rules += [kw[within] >= 0] if row.max_kw == 0 else []
+        rules += [kw[within] >= row.min_kw] if np.isfinite(row.min_kw) else []
+        used[within] += np.nan_to_num(row.used_kwh) * lengths[within] / (row.end - row.start)
+    initial = columns["initial_kwh"][v] if "initial_kwh" in columns else 0
+    held = initial + cp.cumsum(case.hours * cp.multiply(lengths, kw) - used)
+    rules += [held[times[1:] == row.end] >= row.target_kwh for row in rows.itertuples() if row.target_kwh >= 0]
+    if "initial_kwh" in columns:
+        return [*rules, held >= min(columns["min_kwh"][v], initial), held <= columns["capacity_kwh"][v]]
+    return [*rules, held >= 0] if used.any() else rules
 
 
 def _solved(objective, rules):
@@ -187,7 +258,7 @@ def _solved(objective, rules):
 
 def plain_optimum(mix, flatten=False):
     """The cost and the load, or None twice. With `flatten`, a bill's load is the flattest of the cheapest."""
-    if (mix.case.energy < 0).any() and not mix.v2g:
+    if (mix.case.energy < 0).any() and not mix.v2g and mix.rows is None:
         return None, None
     load, rules = _model(mix, mix.case.energy)
     if _solved(cp.Constant(0), rules) is None:

@@ -10,7 +10,7 @@ from evopt.studies.workplace import DEMAND_CHARGE, DEMO_SESSIONS, TARIFF
 from tests import interrupts
 from tests.explicit.test_sites import seeds
 from tests.helpers import KINDS, in_python, random_case
-from tests.mixes import random_bill, random_site, random_usual
+from tests.mixes import random_bill, random_depot, random_site, random_usual
 
 pytestmark = pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
 
@@ -44,6 +44,14 @@ def test_with_terms(kind, random_mix):
         assert_same(mix.solve)
         if seed % 4 == 1:
             assert_same(lambda: mix.solve(solve=evopt.solve_online))  # noqa: B023
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_with_timetables(kind):
+    for seed in seeds(4):
+        mix = random_depot(seed, kind)
+        mix.rows["min_kw"] = np.minimum(mix.rows["min_kw"], 0)
+        assert_same(mix.solve)
 
 
 @pytest.mark.parametrize("policy", POLICIES)

@@ -31,7 +31,7 @@ def plan(task: Task, curve: Curve, terms: Terms) -> Outcome | None:
     fleet, plain = task.fleet, not terms and not curve.has_kinks
     if plain and count_entries(0, fleet.arrival, fleet.departure) < _PLAIN_ENTRIES:
         return None
-    if not isinstance(curve, QuadraticCurve) or not (cut := _cut(task, terms)):
+    if not isinstance(curve, QuadraticCurve) or terms.timetable or not (cut := _cut(task, terms)):
         return None
     later = fleet.arrival >= cut
     rows, spans = (np.flatnonzero(~later), np.flatnonzero(later)), ((0, cut), (cut, task.stop))

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from evopt.arrays import Floats, Ints
+from evopt.errors import InputError
 from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.problem.batteries import allow_discharge, battery_bounds
 from evopt.problem.incidence import differences, summing
@@ -15,16 +16,34 @@ from evopt.problem.peaks import dual_names, peaks_of
 from evopt.problem.resolved import EXPORT, IMPORT, Terms, only_v2g
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.terms import V2G, BuiltIn, DemandCharge
+from evopt.problem.timetable.bounds import Bounds
+from evopt.problem.timetable.stakes import Stakes
 
 
 def add_built_in(term: BuiltIn, plan: Plan, draft: Draft, task: Task) -> None:
     alone = Terms([term])
+    if alone.timetable and term not in draft.terms:
+        raise InputError(f"term {draft.term} applies a Timetable itself; list that in terms=[...] instead")
     for charge in alone.paid_charges:
         _add_demand_charge(charge, plan, draft, task)
     if alone.v2g:
         draft.v2g = only_v2g(draft.v2g, alone.v2g)
-        _add_v2g(alone.v2g, plan, task)
+        _add_v2g(alone.v2g, plan, draft, task)
     draft.limit_terms += [term] if alone.limits else []
+
+
+def add_timetable(timetable: Bounds, stakes: Stakes | None, plan: Plan, draft: Draft, *, v2g: bool) -> None:
+    """First of all, so that other terms see its bounds on power. `V2G` adds the batteries itself."""
+    draft.timetable, drain = timetable, timetable.drain_kw()
+    plan.min_kw, plan.max_kw = np.maximum(timetable.min_kw, 0.0), timetable.max_kw.copy()
+    if stakes is not None:
+        draft.lost = cp.Variable(len(stakes.kwh), name="lost")
+        draft.appearing = summing(stakes.entry, len(drain)) @ cp.multiply(np.sign(stakes.kwh), draft.lost)
+        plan.add_loss(-draft.appearing)
+    if drain.any():
+        plan.add_loss(cp.Constant(drain, name="used_kw"))
+    if not v2g:
+        _add_batteries(plan, draft, plan.power, *timetable.batteries())
 
 
 def add_limits(plan: Plan, draft: Draft, task: Task) -> None:
@@ -59,8 +78,9 @@ def _add_demand_charge(term: DemandCharge, plan: Plan, draft: Draft, task: Task)
     plan.add_cost(term.price_per_kw * (peak if peaks.whole_run else cp.sum(peak)))
 
 
-def _add_v2g(term: V2G, plan: Plan, task: Task) -> None:
-    most = allow_discharge(plan)
+def _add_v2g(term: V2G, plan: Plan, draft: Draft, task: Task) -> None:
+    timetable = draft.timetable
+    most = allow_discharge(plan, timetable.min_kw if timetable else None)
     entries = np.flatnonzero(most > 0)
     loss = (1 - term.efficiency) * plan.power
     if len(entries) and (term.efficiency < 1 or term.wear_per_kwh):
@@ -71,13 +91,17 @@ def _add_v2g(term: V2G, plan: Plan, task: Task) -> None:
     gain = plan.power - loss if term.efficiency < 1 else plan.power
     if term.efficiency < 1:
         plan.add_loss(loss)
+    bounds = timetable.batteries() if timetable else battery_bounds(task.fleet, plan.session, most)
+    _add_batteries(plan, draft, gain, *bounds)
 
-    tracked, floor, ceiling = battery_bounds(task.fleet, plan.session, most)
+
+def _add_batteries(plan: Plan, draft: Draft, gain: Any, tracked: Ints, floor: Floats, ceiling: Floats) -> None:
+    gain = gain if draft.appearing is None else gain + draft.appearing
     if len(tracked):
         # Counted from the start of the plan, in kW·slots, to keep the rows as well scaled as the rest.
         stored = cp.Variable(len(tracked), name="stored")
         change = cp.Constant(differences(plan.session[tracked]), name="change")
-        gain = gain if len(tracked) == len(most) else gain[tracked]
+        gain = gain if len(tracked) == len(plan.slot) else gain[tracked]
         plan.add_constraint("battery_balance", change @ stored == gain)
         held = plan.slot_hours * stored
         for name, bound in (("battery_floor", floor), ("battery_capacity", ceiling)):

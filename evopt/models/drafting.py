@@ -1,6 +1,6 @@
 """Applying terms to a plan."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -8,25 +8,31 @@ import numpy as np
 
 from evopt.arrays import Floats, Ints
 from evopt.errors import InputError
-from evopt.models.built_in import add_built_in, add_limits
+from evopt.models.built_in import add_built_in, add_limits, add_timetable
 from evopt.models.plan import OUT_OF_REACH, Draft, Plan
 from evopt.problem.task import Task
-from evopt.problem.terms import Term
+from evopt.problem.terms import V2G, Term
+from evopt.problem.timetable.bounds import Bounds
+from evopt.problem.timetable.stakes import Stakes
 
 
 def drafted(
     task: Task,
-    terms: Iterable[Term],
+    terms: Sequence[Term],
     power: Any,
     total_load: Any,
     unit_kw: float,
     *,
     decided: bool = False,
     bounds: tuple[Floats, Floats] | None = None,
+    timetable: Bounds | None = None,
+    stakes: Stakes | None = None,
 ) -> tuple[Plan, Draft]:
-    draft = Draft(add_built_in, decided)
+    draft = Draft(add_built_in, decided, terms)
     plan = Plan(task, power, total_load, unit_kw, draft)
     plan.min_kw, plan.max_kw = bounds or (plan.min_kw, plan.max_kw)
+    if timetable is not None:
+        add_timetable(timetable, stakes, plan, draft, v2g=any(isinstance(term, V2G) for term in terms))
     for term in terms:
         draft.term = type(term).__name__
         term.apply(plan)

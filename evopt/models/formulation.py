@@ -15,12 +15,16 @@ from evopt.problem.costs import Curve
 from evopt.problem.incidence import summing
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Task
+from evopt.problem.timetable.bounds import Bounds
+from evopt.problem.timetable.stakes import Stakes
 
 
 class Formulation:
     """Powers are one vector, with an entry for each session in each slot of its stay."""
 
-    def __init__(self, task: Task, curve: Curve, terms: Terms, unit_kw: float) -> None:
+    def __init__(
+        self, task: Task, curve: Curve, terms: Terms, unit_kw: float, timetable: Bounds | None, stakes: Stakes | None
+    ) -> None:
         entries, sessions, slots = task.layout, len(task.fleet), len(task.base)
         delta = cp.Constant(task.slot_hours, name="slot_hours")  # δ
         sum_over_stay = cp.Constant(summing(entries.session, sessions), name="sum_over_stay")  # Σ_t
@@ -33,7 +37,9 @@ class Formulation:
         self.f = SiteCost(curve, self.total_load)
 
         # Terms may move the bounds, and add losses, costs and constraints.
-        self.plan, self.draft = drafted(task, terms, self.power, self.total_load, unit_kw)
+        self.plan, self.draft = drafted(
+            task, terms, self.power, self.total_load, unit_kw, timetable=timetable, stakes=stakes
+        )
         self.gain = self.draft.less_losses(self.power)
 
         self.objective = sum(self.draft.costs, delta * self.f.total)

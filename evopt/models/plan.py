@@ -1,6 +1,6 @@
 """The `Plan` that a term writes to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,8 @@ from evopt.problem.incidence import differences, summing
 from evopt.problem.limits import Limit
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.term_view import TermView
-from evopt.problem.terms import V2G, BuiltIn
+from evopt.problem.terms import V2G, BuiltIn, Term
+from evopt.problem.timetable.bounds import Bounds
 
 RESERVED_NAMES = ("energy", "load")
 OUT_OF_REACH = 1e3  # times `unit_kw` for each entry: far more than all needs together could draw in one slot
@@ -50,6 +51,7 @@ class Draft:
 
     built_in: Callable[[BuiltIn, "Plan", "Draft", Task], None]
     decided: bool  # the powers are a result under inspection
+    terms: Sequence[Term]
     term: str = "a term"  # the one now writing
     costs: list[Any] = field(default_factory=list)
     losses: list[Any] = field(default_factory=list)
@@ -62,6 +64,9 @@ class Draft:
     limits: dict[str, Limit] = field(default_factory=dict)
     demand_charges: int = 0
     v2g: V2G | None = None
+    timetable: Bounds | None = None
+    lost: Any = None  # of each of the timetable's stakes, in kW·slots, while those are being settled
+    appearing: Any = None  # the same by entry
 
     def constraints(self) -> list[cp.Constraint]:
         holds = [concession.hold for concession in self.concessions]

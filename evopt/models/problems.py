@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from evopt.arrays import Ints, Numbers
+from evopt.arrays import Floats, Ints, Numbers
 from evopt.display import Summarised, number
 from evopt.errors import InputError, SolverError, listing
 from evopt.models import route
@@ -19,7 +19,7 @@ from evopt.models.hindsight import check_as_applied
 from evopt.models.program import Program, units
 from evopt.models.reading import prices_after, read_outcome
 from evopt.models.scaling import Scaled
-from evopt.models.shortfall import settle_needs
+from evopt.models.shortfall import keeping_timetable, settle_needs
 from evopt.models.solvers import SIDE_SOLVER, Solver, breach
 from evopt.models.standard_form import has_integers
 from evopt.problem.costs import Cost, Curve, curve_on
@@ -27,30 +27,35 @@ from evopt.problem.resolved import checked_terms
 from evopt.problem.scenario import Scenario, describe_slots, task_of, with_data
 from evopt.problem.slots import Profile
 from evopt.problem.task import Outcome, Task
-from evopt.problem.term_notes import notes_on, require_columns
+from evopt.problem.term_notes import notes_on_result, require_fit
 from evopt.problem.terms import Term
-from evopt.problem.within_slots import passed_within_slots
 from evopt.results.result import Result
 from evopt.results.schedule import Schedule, with_warnings
 
 _RESCALE_AT = 1e3
 
 
+def _settle(program: Program) -> Floats:
+    """Set the needs and the limits to what can be met, and return what each session is served."""
+    if not program.terms:
+        return program.need
+    served = settle_needs(scaled := Scaled(program))[0]
+    program.energy_kwh.value = np.where(served == program.need, served, scaled.need * scaled.unit_kwh)
+    for concession, given in zip(program.draft.concessions, scaled.given, strict=True):
+        concession.given.value = given * program.unit_kw
+    return served
+
+
 class _Model(Summarised):
     _kind, _title = "Offline", "P"
 
-    def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term]) -> None:
+    def __init__(self, task: Task, cost: Cost | None, terms: Sequence[Term], whole: Task | None = None) -> None:
         self._terms = checked_terms(terms)
-        require_columns(self._terms, task)
+        require_fit(self._terms, whole or task)
         self._build(task, curve_on(cost, task.site.grid).window(task.start, task.stop))
 
     def _build(self, task: Task, curve: Curve) -> None:
-        program, served = Program(task, curve, self._terms), task.fleet.need
-        if self._terms:
-            served = settle_needs(scaled := Scaled(program))[0]
-            program.energy_kwh.value = np.where(served == task.fleet.need, served, scaled.need * scaled.unit_kwh)
-            for concession, given in zip(program.draft.concessions, scaled.given, strict=True):
-                concession.given.value = given * program.unit_kw
+        program, served = keeping_timetable(task, curve, self._terms, _settle, np.asarray)
         self._program, self._served, self._built_for = program, served, units(task, curve)
         self._repairs: list[cp.Constraint] = []
         self._problem: cp.Problem | None = None
@@ -205,7 +210,7 @@ class _Model(Summarised):
 
     def _schedule(self, outcome: Outcome) -> Schedule:
         task, curve = self._program.task, self._program.curve
-        outcome.notes += notes_on(self._terms, task) + passed_within_slots(self._terms, task, outcome)
+        outcome.notes += notes_on_result(self._terms, task, outcome)
         plan = partial(route.plan, solver=Solver(SIDE_SOLVER.name, auto=True))
         return Schedule(Result(task, outcome, curve, self._terms, check_as_applied, plan, self._kind))
 
@@ -274,4 +279,5 @@ class ArrivalModel(_Model):
                 raise InputError(f"slot {slot!r} is not one of scenario.slots")
         present = fleet.take(np.flatnonzero((fleet.arrival < now + 1) & (fleet.departure > now)))
         task = replace(whole, fleet=present, start=now, past_load=whole.site.base[:now])
-        super().__init__(with_data(task, present.energy if energy_kwh is None else energy_kwh, None), cost, terms)
+        task = with_data(task, present.energy if energy_kwh is None else energy_kwh, None)
+        super().__init__(task, cost, terms, whole)

@@ -161,5 +161,6 @@ def read_outcome(scaled: Scaled, served: Floats, prices: Prices, solver: str, ca
         caveats=(*conceded(scaled), *caveats),
         proven=not caveats,
     )
+    outcome.quoted = program.timetable.prices(outcome) if program.timetable else None
     outcome.defer(slot_prices=prices.by_slot, limit_prices=prices.by_limit)
     return outcome

@@ -13,7 +13,7 @@ from evopt.models.minimising import at_best_attempt, best_integers, minimise
 from evopt.models.program import Program
 from evopt.models.reading import Prices, read_outcome
 from evopt.models.scaling import Scaled
-from evopt.models.shortfall import conceded, settle_needs
+from evopt.models.shortfall import conceded, keeping_timetable, settle_needs
 from evopt.models.solvers import SIDE_SOLVER, Solver, for_integers
 from evopt.models.system import Solution, System
 from evopt.problem.costs import Curve, SmoothCurve
@@ -26,7 +26,10 @@ _SAME_LOAD = 1e-7  # scaled
 
 
 def plan(task: Task, curve: Curve, terms: Terms, solver: Solver) -> Outcome:
-    return solve(Program(task, curve, terms), solver) if task.stop else Outcome.empty(solver.name)
+    if not task.stop:
+        return Outcome.empty(solver.name)
+    _, outcome = keeping_timetable(task, curve, terms, lambda program: solve(program, solver), lambda own: own.served)
+    return outcome
 
 
 def solve(program: Program, solver: Solver) -> Outcome:
@@ -79,8 +82,8 @@ def _cheapest(scaled: Scaled, solver: Solver, chooser: Solver | None) -> tuple[F
     """What each session is served, and the optimum for that. It is left in the program's variables and duals."""
     program, goal, system = scaled.program, scaled.goal, scaled.system()
     fleet, smooth = program.task.fleet, isinstance(program.curve, SmoothCurve)
-    served, feasible, solution = fleet.need, None, None
-    asks_for_all = np.array_equal(np.ravel(program.energy_kwh.value), fleet.need)
+    served, feasible, solution = program.need, None, None
+    asks_for_all = np.array_equal(np.ravel(program.energy_kwh.value), program.need)
     if chooser is not None:
         feasible = best_integers(system, goal, chooser) if asks_for_all else None
         if feasible is None:

@@ -1,25 +1,71 @@
 """How much each session can be given once terms couple them, settled before any cost is minimised."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from evopt.arrays import Bools, Floats, Ints
-from evopt.errors import listing
+from evopt.errors import InfeasibleError, listing
 from evopt.models.highs import Vertices
 from evopt.models.minimising import best_integers, minimise
 from evopt.models.optimum import optimal_face
+from evopt.models.program import Program
 from evopt.models.scaling import Scaled
 from evopt.models.solvers import SIDE_SOLVER, NotOptimal, for_integers
 from evopt.models.system import Objective, Solution, System
+from evopt.problem.costs import Curve
 from evopt.problem.limits import gave_way
-from evopt.problem.task import NEW, PROMISED
+from evopt.problem.resolved import Terms
+from evopt.problem.task import NEW, PROMISED, Task, Value
+from evopt.problem.timetable import misses
+from evopt.problem.timetable.bounds import bounds_of
+from evopt.problem.timetable.stakes import Stakes, has_stakes, settled
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _ROUNDING = 1e-7  # scaled
 _ANY_INTEGER = 1e9
 _INHERITED = 1e-5  # what the rounding of the last plan may have left in a promise
+
+
+def keeping_timetable(
+    task: Task, curve: Curve, terms: Terms, attempt: Callable[[Program], Value], served: Callable[[Value], Floats]
+) -> tuple[Program, Value]:
+    """The task's program, and what `attempt` makes of it. Trips and targets are given up only if that falls short."""
+    if (timetable := bounds_of(terms, task)) is not None:
+        misses.require_met(timetable)
+        if (terms.limits or terms.own) and has_stakes(timetable):
+            with suppress(InfeasibleError):
+                program = Program(task, curve, terms, timetable)
+                if not program.draft.concessions and (served(result := attempt(program)) >= program.need).all():
+                    return program, result
+            timetable = settled(
+                timetable, lambda bounds, own: _least_missed(Program(task, curve, terms, bounds, own), own)
+            )
+    return (program := Program(task, curve, terms, timetable)), attempt(program)
+
+
+def _least_missed(program: Program, stakes: Stakes) -> Floats:
+    """One weighted sum orders all ranks, since in a flow a kWh that is given up frees at most one other."""
+    scaled, task = Scaled(program), program.task
+    search = _Search(scaled, _most_missing(program, stakes.rest), np.abs(stakes.kwh))
+    last = np.where(task.is_firm(), np.inf, task.fleet.precedence())
+    ranks = np.unique(np.concatenate([stakes.rank, last, last]), return_inverse=True)[1].astype(float) + 1
+    order = search.objective(np.concatenate([search.lost, search.missing, search.surplus]), ranks)
+    search.first_feasible()
+    if (solution := search.least(search.lost, order)).x[search.lost].sum() <= _ROUNDING:
+        return np.zeros(len(stakes.kwh))
+    lost = search.shared(solution, search.lost, stakes.weight / scaled.unit_kwh, order).x[search.lost]
+    return np.where(lost > 1e-3 * _ROUNDING, lost * scaled.unit_kwh, 0.0)
+
+
+def _most_missing(program: Program, kwh: Floats) -> Floats:
+    """Scaled. A session may go without so many `kwh`, unless they have been promised."""
+    task = program.task
+    rounding = _INHERITED * (task.fleet.rank == PROMISED)
+    return np.asarray(np.maximum(kwh * ~task.is_firm() / (program.unit_kw * task.slot_hours), rounding))
 
 
 def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
@@ -30,10 +76,9 @@ def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
     """
     program, unit_kwh = scaled.program, scaled.unit_kwh
     task, rank = program.task, program.task.fleet.rank
-    firm = (rank == PROMISED) & (not task.disrupted)
-    need = np.where(firm, task.fleet.need, np.minimum(task.fleet.need, program.reach_kwh())) / unit_kwh
-    scaled.need = need
-    search = _Search(scaled, np.where(firm, _INHERITED, np.maximum(need, _INHERITED * (rank == PROMISED))))
+    firm, drained = task.is_firm(), program.drained / unit_kwh
+    need = scaled.need = np.where(firm, program.need, np.minimum(program.need, program.reach_kwh())) / unit_kwh
+    search = _Search(scaled, _most_missing(program, (need + drained) * unit_kwh))
     solution = search.first_feasible()
     colliding, binding = np.zeros(len(task.base), dtype=bool), list[str]()
     if solution.x[search.missing].sum() > _ROUNDING:
@@ -45,17 +90,17 @@ def settle_needs(scaled: Scaled) -> tuple[Floats, Floats]:
                 if (rank[members] == NEW).all():
                     slots, names = search.collision(solution)
                     colliding, binding = colliding | slots, binding + names
-                solution = search.shared(solution, columns, need[members])
+                solution = search.shared(solution, columns, (need + drained)[members])
             search.hold(solution, np.append(columns, search.surplus[members]))
     left = need - solution.x[search.missing] + solution.x[search.surplus]
-    missing = task.fleet.need / unit_kwh - left
+    missing = program.need / unit_kwh - left
     if (short := (rank == NEW) & (missing > _ROUNDING)).any() and not (task.allow_shortfall or task.disrupted):
         cause = listing(dict.fromkeys(binding)) if binding else "the power bounds and the terms"
         cause += "".join(f" ({gave_way(c.trouble, c.most, task)})" for c in program.draft.concessions)
         raise shortfall_error(task.fleet.labels[short], missing[short] * unit_kwh, cause, task.slots[colliding])
     scaled.need, scaled.given = left, [solution.x[columns] for columns in search.gives]
     given_up = (missing > _ROUNDING) & ~firm
-    served = np.where(given_up, np.where(left > _ROUNDING, left, 0.0) * unit_kwh, task.fleet.need)
+    served = np.where(given_up, np.where(left + drained > _ROUNDING, left, 0.0 - drained) * unit_kwh, program.need)
     return served, solution.x[: search.missing[0] if len(need) else None]
 
 
@@ -70,17 +115,20 @@ def conceded(scaled: Scaled) -> list[str]:
 class _Search:
     """The program's system with columns for what each session misses, and for a promise's surplus by rounding.
 
-    Those, and the columns by which limits give way, are *adjustable*: their bounds change as each is settled.
+    Those, and the columns by which limits give way or a timetable's `stakes` are lost, are *adjustable*: their bounds
+    change as each is settled.
     """
 
-    def __init__(self, scaled: Scaled, most_missing: Floats) -> None:
+    def __init__(self, scaled: Scaled, most_missing: Floats, stakes: Floats | None = None) -> None:
         program, system, count = scaled.program, scaled.system(), len(most_missing)
         self._scaled, self._program, self._vertices, self._integers = scaled, program, Vertices(), system.integers
         self.missing, self.surplus = system.width + np.arange(2 * count).reshape(2, count)
         self.gives = [scaled.form.columns_of(each.give) for each in program.draft.concessions]
-        self._adjustable = np.concatenate([self.missing, self.surplus, *self.gives, system.integers])
+        self.lost = self.missing[:0] if stakes is None else scaled.form.columns_of(program.draft.lost)
+        self._adjustable = np.concatenate([self.missing, self.surplus, self.lost, *self.gives, system.integers])
         self._low, self._high = np.zeros((2, system.width + 2 * count))
         self._high[self.missing] = most_missing
+        self._high[self.lost] = 0.0 if stakes is None else stakes / scaled.unit_kwh
         self._high[self.surplus] = _INHERITED * (program.task.fleet.rank == PROMISED)
 
         kept = np.ones(len(system.rhs))
@@ -99,11 +147,11 @@ class _Search:
         bounds = -self._low[self._adjustable], self._high[self._adjustable]
         return replace(self._fixed, rhs=np.concatenate([self._rhs, *bounds]))
 
-    def _objective(self, columns: Ints) -> Objective:
-        return Objective.separable(np.bincount(columns, minlength=len(self._low)).astype(float))
+    def objective(self, columns: Ints, weights: Floats | None = None) -> Objective:
+        return Objective.separable(np.bincount(columns, weights, len(self._low)).astype(float))
 
-    def _least_if_feasible(self, columns: Ints) -> Solution | None:
-        objective, whole = self._objective(columns), self._integers
+    def _least_if_feasible(self, columns: Ints, order: Objective | None = None) -> Solution | None:
+        objective, whole = order or self.objective(columns), self._integers
         if len(whole):  # what follows, such as fair shares, is for the integers found here
             self._low[whole], self._high[whole] = -_ANY_INTEGER, _ANY_INTEGER
             system = replace(self._system(), integers=whole)
@@ -120,8 +168,9 @@ class _Search:
                 raise
             return None
 
-    def least(self, columns: Ints) -> Solution:
-        if (solution := self._least_if_feasible(columns)) is None:
+    def least(self, columns: Ints, order: Objective | None = None) -> Solution:
+        """By the sum of the columns, or else by an `order` that weights them."""
+        if (solution := self._least_if_feasible(columns, order)) is None:
             raise unmet_error(self._program.draft.named, self._program.task)
         return solution
 
@@ -143,9 +192,9 @@ class _Search:
             raise limit_error(troubles)
         return self.least(everyone)
 
-    def shared(self, least: Solution, columns: Ints, weights: Floats) -> Solution:
-        """Among the points with the `least` sum of those columns, the one with the least Σ value²/weight."""
-        face = optimal_face(self._system(), self._objective(columns), least)
+    def shared(self, least: Solution, columns: Ints, weights: Floats, order: Objective | None = None) -> Solution:
+        """Among the points that are as good as the `least`, the one with the least Σ value²/weight of those columns."""
+        face = optimal_face(self._system(), order or self.objective(columns), least)
         if (face.box.low < face.box.high)[columns].sum() < 2:
             return least
         curvature = np.zeros(len(self._low))

@@ -6,11 +6,13 @@ from enum import IntFlag
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.online import engine
 from evopt.online.setting import PlacedLimits
 from evopt.problem.task import NEW, PROMISED, Fleet, Outcome, Task
+from evopt.problem.timetable.bounds import Bounds
 
 ROUNDING = 1e-9  # of a vehicle's need
 _NOTICEABLE = 1e-6  # of a vehicle's need: a smaller loss may be a solver's rounding
@@ -40,8 +42,10 @@ class Accounts:
         off_plan: Those that may end with other than they were quoted for.
         let_down: Those that are to get less than they are owed, with the kWh taken by each cause or mix of causes.
         lost_to_levels: The kWh that the last slot's setpoints were known to cost.
+        missing_rows: By ticket, the powers of the last plan drawn, if they miss part of the vehicle's timetable.
         left_early: Those that did so in the current slot.
-        past_limits: The limits of each slot before `revised_at`.
+        left_at: By ticket, the slot in which any vehicle did so.
+        past_limits, past_rows: The limits and the timetable of each slot before `revised_at`.
         carried_cost: What past slots cost more under a cost or terms that have since been replaced.
         overtaken: Whether meters or changes may have made the past break what holds now.
     """
@@ -59,11 +63,14 @@ class Accounts:
     off_plan: set[int] = field(default_factory=set)
     let_down: dict[int, dict[Cause, float]] = field(default_factory=dict)
     lost_to_levels: dict[int, float] = field(default_factory=dict)
+    missing_rows: dict[int, Floats] = field(default_factory=dict)
     left_early: set[int] = field(default_factory=set)
+    left_at: dict[int, int] = field(default_factory=dict)
     load: Floats = field(default_factory=lambda: np.zeros(0))
     slot_prices: Floats = field(default_factory=lambda: np.zeros(0))
     limit_prices: dict[str, Floats] = field(default_factory=dict)
     past_limits: PlacedLimits = field(default_factory=dict)
+    past_rows: pd.DataFrame | None = None
     revised_at: int = 0
     carried_cost: float = 0.0
     overtaken: bool = False
@@ -151,8 +158,11 @@ class Accounts:
     def quote(self, tickets: Ints, quotes: Floats) -> None:
         self.quotes[tickets] = quotes
 
-    def promise(self, tickets: Ints, fleet: Fleet, outcome: Outcome, cause: Cause | None) -> None:
-        """Fix what a plan gives the first rows of its `fleet`, as its first slot is drawn."""
+    def promise(self, tickets: Ints, fleet: Fleet, outcome: Outcome, cause: Cause | None, used: Floats | None) -> None:
+        """Fix what a plan gives the first rows of its `fleet`, as its first slot is drawn.
+
+        After a change, which has a `cause`, `used` is what their trips take in all.
+        """
         self.error = max(self.error, outcome.error)
         self.notes |= dict.fromkeys(outcome.notes + (() if outcome.proven else (_UNPROVEN,)))
         rows = slice(len(tickets))
@@ -164,19 +174,24 @@ class Accounts:
         self.planned[tickets[changed]], self.ledger.left[tickets[changed]] = total[changed], served[changed]
         self.owed[tickets] = np.where(new, total, np.maximum(self.owed[tickets], total))
         self.off_plan.update(tickets[np.abs(total - self.quotes[tickets, 0]) > rounding].tolist())
-        if cause:
-            self.account_for_losses(tickets, total, cause)
+        if cause and used is not None:
+            self.account_for_losses(tickets, total, cause, used[rows])
 
-    def account_for_losses(self, tickets: Ints, total: Floats, cause: Cause) -> None:
+    def note_misses(self, tickets: Ints, drawn: Bounds | None, power: Floats) -> None:
+        """Of a plan whose first rows have these tickets."""
+        self.missing_rows = {}
+        if drawn is not None:
+            for row in np.flatnonzero(drawn.per_session(drawn.missed + drawn.lowered)[: len(tickets)]):
+                self.missing_rows[int(tickets[row])] = power[slice(*drawn.task.pointer[row : row + 2])]
+
+    def account_for_losses(self, tickets: Ints, total: Floats, cause: Cause, used: Floats) -> None:
         """What vehicles that are to gain so much in `total` newly lack of their promises is put down to `cause`.
 
         Only what their levels were already known to cost is not.
         """
-        for ticket, lost in zip(tickets.tolist(), (self.owed[tickets] - total).tolist(), strict=True):
-            rounding, known = (
-                _NOTICEABLE * max(self.ledger.need[ticket], self.owed[ticket]),
-                self.let_down.pop(ticket, {}),
-            )
+        sizes = np.maximum(self.ledger.need[tickets], self.owed[tickets]) + used
+        for ticket, lost, size in zip(tickets.tolist(), (self.owed[tickets] - total).tolist(), sizes, strict=True):
+            rounding, known = _NOTICEABLE * size, self.let_down.pop(ticket, {})
             if lost <= rounding:
                 continue
             if (before := sum(known.values())) > lost:
@@ -261,6 +276,7 @@ class Accounts:
         self.ledger.present[: len(staying)], self.ledger.counts[engine.PRESENT] = staying, len(staying)
         self.off_plan.add(ticket)
         self.left_early.add(ticket)
+        self.left_at[ticket] = self.now
 
     def expect(self, base: Floats, slot_prices: Floats, limits: list[str]) -> None:
         """The load and prices of the slots to come, for as long as no plan covers them."""
@@ -269,9 +285,9 @@ class Accounts:
         for name in (*self.limit_prices, *limits):
             self.limit_prices[name] = np.append(self.limit_prices.get(name, np.zeros(now))[:now], np.zeros(len(base)))
 
-    def close_past(self, limits: PlacedLimits, carried_cost: float, overtaken: bool) -> None:
-        """A revision leaves the past slots their `limits` and their cost."""
-        self.past_limits, self.revised_at = limits, self.now
+    def close_past(self, limits: PlacedLimits, rows: pd.DataFrame | None, carried_cost: float, overtaken: bool) -> None:
+        """A revision leaves the past slots their `limits`, their `rows` of a timetable, and their cost."""
+        self.past_limits, self.past_rows, self.revised_at = limits, rows, self.now
         self.carried_cost += carried_cost
         self.overtaken |= overtaken
 

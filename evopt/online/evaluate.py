@@ -34,12 +34,10 @@ def scored(
 ) -> Schedule:
     base = task.base if stray is None else task.base + np.bincount(stray.slot, stray.kw, len(task.base))
     loaded = replace(task, site=replace(task.site, base=base))
-    load, need, gain = loaded.total_load(power), task.fleet.need, route.gain(task, power)
+    load, served = loaded.total_load(power), served_by(task, route, power)
     refuse_dearer_export(curve, task, lambda: load, {})
-    served = task.per_session(np.where(np.isnan(gain), power, gain)) * task.slot_hours
-    served = np.where(np.abs(served - need) > 1e-12 * need, served, need)
     total = task.slot_hours * curve.total(load) + route.term_cost(loaded, power)
-    unpriced = np.full(len(need), np.nan)
+    unpriced = np.full(len(served), np.nan)
     outcome = Outcome("none", power, load, served, unpriced, unpriced, curve.slope(load), total, stray=stray)
     outcome.limit_prices = {name: np.full(len(load), np.nan) for name in route.terms.limit_names}
     checked = route.schedule(task, replace(outcome), curve, kind).verify()
@@ -52,6 +50,12 @@ def scored(
     else:
         outcome.notes = tuple(route.troubles(task, power, len(load)))
     return route.schedule(task, outcome, curve, kind)
+
+
+def served_by(task: Task, route: routes.Route, power: Floats) -> Floats:
+    need, gain = task.fleet.need, route.gain(task, power)
+    served = task.per_session(np.where(np.isnan(gain), power, gain)) * task.slot_hours
+    return np.where(np.abs(served - need) > 1e-12 * need, served, need)
 
 
 def _by_entry(task: Task, power: Any) -> tuple[Floats, Stray | None]:

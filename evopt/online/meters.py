@@ -56,6 +56,7 @@ def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | N
     fleet, planned, before = accounts.fleet(tickets), np.zeros(len(tickets)), accounts.gained(tickets)
     present = np.isin(tickets, accounts.present)
     planned[present] = procedure.power(tickets[present])
+    before[present] -= procedure.drain_kw(tickets[present]) * procedure.site.grid.slot_hours
     procedure.advance(now + 1, None if sent is None else sent.lost_kwh)
     for row in np.flatnonzero(fleet.departure <= now):
         accounts.amend(tickets[row], replace(fleet.take(np.array([row])), departure=np.array([now + 1.0])))
@@ -73,7 +74,7 @@ def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | N
     obeyed = np.zeros(len(tickets), dtype=bool) if sent is None else _as_told(sent, tickets, fleet, metered, gained)
     procedure.disrupt(Cause.LEVELS if obeyed[differs].all() else Cause.METER)
     last = differs & obeyed & present & (fleet.departure <= now + 1)  # no later plan will find what these lack
-    accounts.account_for_losses(tickets[last], gained[last], Cause.LEVELS)
+    accounts.account_for_losses(tickets[last], gained[last], Cause.LEVELS, procedure.used_kwh(fleet)[last])
 
 
 def _as_told(sent: Sent, tickets: Ints, fleet: Fleet, metered: Floats, gained: Floats) -> Bools:

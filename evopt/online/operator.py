@@ -27,11 +27,12 @@ from evopt.online.setting import limits_from_now
 from evopt.problem import validation
 from evopt.problem.archive import write_archive
 from evopt.problem.costs import Cost, curve_on
-from evopt.problem.resolved import checked_terms
+from evopt.problem.resolved import checked_terms, is_timetable
 from evopt.problem.scenario import Scenario, describe_slots, task_of
 from evopt.problem.slots import Profile, slot_length
-from evopt.problem.task import Fleet, Site, Task, last_or_first
+from evopt.problem.task import Fleet, Site, Task
 from evopt.problem.terms import Term
+from evopt.problem.timetable.rows import require_stays
 from evopt.results.schedule import Schedule, with_warnings
 
 ByVehicle: TypeAlias = "float | Mapping[Any, float] | pd.Series"
@@ -93,6 +94,7 @@ class Operator(Summarised):
         times, needs = np.empty(0), {"energy_kwh": np.empty(0)}
         nobody = validation.build_fleet(site.grid, pd.Index([]), times, times, needs, None, allow)
         task = Task(site, nobody, 0, site.grid.size, allow)
+        require_stays(route.terms.timetable, site.grid, nobody)
         self._procedure = Procedure.begin(task, cost, route, forecast, as_billed=True)
         self._max_kw, self._solver, self._options = max_kw, solver, options
         self._labels: list[Hashable] = []
@@ -122,7 +124,7 @@ class Operator(Summarised):
     def prices(self) -> pd.Series:
         """The CUP of each vehicle admitted. All who arrive in one slot are priced together, until `advance`."""
         labels = pd.Index(self._labels, tupleize_cols=False)
-        return pd.Series(last_or_first(*self._procedure.quotes()), index=labels, name="price")
+        return pd.Series(self._procedure.prices(), index=labels, name="price")
 
     def quote(self, departure: Any, energy_kwh: float, *, arrival: Any = None, **columns: Any) -> float:
         """The CUP that a vehicle would get by arriving now. Commits nothing.
@@ -159,6 +161,7 @@ class Operator(Summarised):
             if column not in columns and column not in self._accounts.known.columns:
                 why = f"no vehicle has had the column {column!r} yet; give it, or {column}=None for one in no group"
                 warnings.warn(f"no GroupLimit binds session {label}, as {why}", EvoptWarning, stacklevel=2)
+        require_stays(self._procedure.route.terms.timetable, self._site.grid, newcomer)
         self._procedure.admit(newcomer)
         self._tickets[label] = len(self._labels)
         self._labels.append(label)
@@ -201,6 +204,11 @@ class Operator(Summarised):
         }
         new = validation.build_fleet(grid, old.labels, old.arrival, leaves, old.columns | amounts, None, True)
         self._procedure.amend(ticket, new, None if level_kwh is None else meters.gain_at(old, level_kwh))
+        if leaves[0] < old.departure[0] or new.max_kw[0] < old.max_kw[0]:
+            try:
+                require_stays(self._procedure.route.terms.timetable, grid, new, self._procedure.now)
+            except InputError as error:
+                warnings.warn(f"{error}; it now applies only as far as it can", EvoptWarning, stacklevel=2)
 
     def revise(
         self,
@@ -226,6 +234,8 @@ class Operator(Summarised):
         own = procedure.route.terms
         if terms is not None:
             given = limits_from_now(checked_terms(terms), now, grid)
+            if list(filter(is_timetable, given)) != list(filter(is_timetable, own)):
+                require_stays(given.timetable, grid, self._accounts.fleet(self._accounts.tickets()), now)
             own = charges_from_now(own, self._site.grid, given, grid, now)
         setting = procedure.setting.revised(now, grid, base_load, cost, own, self._accounts.known)
         revisions.revise(procedure, setting, routes.choose(setting.convex(), own, self._solver, self._options))

@@ -7,6 +7,8 @@ import numpy as np
 
 from evopt import routes
 from evopt.arrays import Floats
+from evopt.online.evaluate import served_by
+from evopt.online.simulate import built_in_rule
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.limits import refuse_dearer_export
 from evopt.problem.scenario import Scenario, task_of
@@ -18,7 +20,8 @@ from evopt.results.schedule import Schedule
 def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequence[Term] = ()) -> Schedule:
     """Each vehicle draws full power from arrival until it has its energy. It has no prices.
 
-    Terms' costs and losses count. Their constraints, such as a site limit, are not heeded.
+    Terms' costs and losses count. Their constraints, such as a site limit, are not heeded. Under a `Timetable`,
+    a vehicle charges whenever it is there and has room, until it has all that its trips and its need take.
     """
     task = task_of(scenario)
     curve = curve_on(cost, task.site.grid)
@@ -26,7 +29,10 @@ def plug_and_charge(scenario: Scenario, cost: Cost | None = None, terms: Sequenc
     refuse_dearer_export(curve, task, lambda: task.base, {})
     fleet, power, served = task.fleet, _from_arrival(task, task.fleet.need), task.fleet.need
     notes: tuple[str, ...] = ()
-    if route.terms.own or route.terms.efficiency < 1:
+    if route.terms.timetable:
+        power = built_in_rule(task, "edf", [], np.zeros((len(task.base), 0)), route.terms)
+        served = served_by(task, route, power)
+    elif route.terms.own or route.terms.efficiency < 1:
         power, served, notes = _with_losses(task, route, power)
     load = task.total_load(power)
     total = task.slot_hours * curve.total(load) + route.term_cost(task, power, None if notes else served)

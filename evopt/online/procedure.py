@@ -17,7 +17,9 @@ from evopt.online.forecast import Forecast, expectation_of
 from evopt.online.setting import Setting
 from evopt.problem.costs import Cost
 from evopt.problem.limits import refuse_dearer_export
-from evopt.problem.task import Fleet, Hint, Outcome, Site, Task
+from evopt.problem.task import Fleet, Hint, Outcome, Site, Task, last_or_first
+from evopt.problem.timetable.bounds import as_drawn, bounds_of, used_kwh
+from evopt.problem.timetable.misses import require_met_by
 from evopt.problem.validation import BATTERY, shortfall_error
 from evopt.routes import Route
 
@@ -147,15 +149,23 @@ class Procedure:
         if not self.cause:
             return Replan(*self._planned(fleet, first_need), tickets)
         hours = (present.departure - np.maximum(present.arrival, self.now)) * self.site.grid.slot_hours
-        needs = asked_and_owed(present, self.accounts.owed[tickets[:count]], hours, self.route.terms)
+        used = self.used_kwh(fleet, self.now)
+        needs = asked_and_owed(present, self.accounts.owed[tickets[:count]], hours, used[:count], self.route.terms)
         asked, floor = (np.append(own, fleet.need[count:]) for own in needs)
-        replan = Replan(*plan_above(fleet, asked, floor, partial(self._planned, first_need=first_need)), tickets)
+        replan = Replan(*plan_above(fleet, asked, floor, used, partial(self._planned, first_need=first_need)), tickets)
+        # A change excuses a shortfall for those already admitted, but not for whoever comes after it.
+        if newcomers is not None and (timetable := bounds_of(self.route.terms, replan.task)):
+            require_met_by(replan.outcome.power, timetable, np.isin(np.arange(len(fleet)), range(count, len(tickets))))
         if newcomers is not None and not self.allow_shortfall:
-            # A change excuses a shortfall for those already admitted, but not for whoever comes after it.
             missing = newcomers.need - replan.outcome.served[count:][: len(newcomers)]
             if (short := missing > 0).any():
                 raise shortfall_error(newcomers.labels[short], missing[short], "the site's limits")
         return replan
+
+    def used_kwh(self, fleet: Fleet, since: float = -np.inf) -> Floats:
+        """By the trips of these sessions, after slot `since`."""
+        terms = self.route.terms
+        return used_kwh(terms, self.site, fleet.labels, since) if terms.timetable else np.zeros(len(fleet))
 
     def present(self, tickets: Ints) -> Fleet:
         fleet = self.accounts.fleet(tickets)
@@ -167,7 +177,10 @@ class Procedure:
     def _planned(self, fleet: Fleet, first_need: Floats) -> tuple[Task, Outcome]:
         now, stop = self.now, math.ceil(fleet.departure[fleet.departure.argmax()])
         past = self.accounts.load[:now]
-        task = Task(self.site, fleet, now, stop, self.allow_shortfall, past, bool(self.cause), self.hint)
+        kept_to = None
+        if (missing := self.accounts.missing_rows) and not self.cause:
+            kept_to = {row: missing[own] for row, own in enumerate(self.accounts.tickets().tolist()) if own in missing}
+        task = Task(self.site, fleet, now, stop, self.allow_shortfall, past, bool(self.cause), self.hint, kept_to)
         # Vehicles that arrived alike are planned as one, which meters and changes can make untrue.
         first_need = fleet.need if self.site.revised else first_need
         return task, self.route.plan(task, self.curve.window(now, stop), first_need, whole=False)
@@ -193,9 +206,17 @@ class Procedure:
         """This slot's kW for vehicles that are present."""
         if not len(tickets):
             return np.empty(0)
+        return self.in_force().outcome.power[self._entries(tickets)]
+
+    def drain_kw(self, tickets: Ints) -> Floats:
+        """What their trips take from their batteries in this slot."""
+        if not len(tickets) or not (timetable := bounds_of(self.route.terms, self.in_force().task)):
+            return np.zeros(len(tickets))
+        return as_drawn(timetable, self.in_force().outcome.power).drain_kw()[self._entries(tickets)]
+
+    def _entries(self, tickets: Ints) -> Ints:
         replan = self.in_force()
-        entries = replan.task.pointer[replan.tickets.searchsorted(tickets)] + (self.now - replan.task.start)
-        return replan.outcome.power[entries]
+        return replan.task.pointer[replan.tickets.searchsorted(tickets)] + (self.now - replan.task.start)
 
     def advance(self, until: int, lost_to_levels: dict[int, float] | None = None) -> None:
         """Follow the plan in force up to slot `until`."""
@@ -206,7 +227,10 @@ class Procedure:
             if task.start == self.now:
                 if len(new := _arrivals(replan)):
                     self._settle(replan, new)
-                accounts.promise(replan.tickets, task.fleet, outcome, self.cause)
+                used = self.used_kwh(task.fleet) if self.cause else None
+                accounts.promise(replan.tickets, task.fleet, outcome, self.cause, used)
+                timetable = bounds_of(self.route.terms, task)
+                accounts.note_misses(replan.tickets, timetable and as_drawn(timetable, outcome.power), outcome.power)
                 if outcome.solver != self.route.name:
                     accounts.credit(outcome.solver)
                 self.hint = outcome.hint
@@ -225,6 +249,12 @@ class Procedure:
             rows = _arrivals(replan)
             quotes[replan.tickets[rows]] = _quoted(replan.outcome, rows)
         return quotes.T
+
+    def prices(self) -> Floats:
+        """The CUPs by ticket. A vehicle that only charges for its trips has a last kWh too."""
+        served, low, high = self.quotes()
+        used = self.used_kwh(self.accounts.sessions()) if self.route.terms.timetable else 0.0
+        return last_or_first(served + used, low, high)
 
     def replay(self, fleet: Fleet) -> Iterator[Replan | None]:
         """Run a whole fleet, with tickets in `arrival_order`, yielding for each slot its new plan if any."""

@@ -6,9 +6,11 @@ import numpy as np
 
 from evopt.online.procedure import Procedure
 from evopt.online.revised_charges import carried_charges
+from evopt.online.revised_timetable import rows_so_far
 from evopt.online.setting import PlacedLimits, Setting, limits_until
-from evopt.problem.resolved import is_charge, is_limit
+from evopt.problem.resolved import is_charge, is_limit, is_timetable
 from evopt.problem.task import Task
+from evopt.problem.terms import Term
 from evopt.routes import Route
 
 
@@ -17,11 +19,16 @@ def revise(procedure: Procedure, setting: Setting, route: Route) -> None:
     now, past = procedure.now, procedure.accounts.load[: procedure.now]
     old, new = (each.billed.window(0, now).total(past) for each in (procedure.setting, setting))
     carried, limits = setting.site.grid.slot_hours * (old - new), limits_so_far(procedure, now)
-    other_terms = now > 0 and procedure.route.terms.without(is_limit) != route.terms.without(is_limit)
+    rows = rows_so_far(procedure)
+    other_terms = now > 0 and procedure.route.terms.without(_has_a_past) != route.terms.without(_has_a_past)
     carried += _carried_by_terms(procedure, setting, route) if other_terms else 0.0
     same_room = procedure.route.terms is route.terms and procedure.site.source is setting.site.source
     procedure.revise(setting, route, harmless=same_room)
-    procedure.accounts.close_past(limits, carried, other_terms)
+    procedure.accounts.close_past(limits, rows, carried, other_terms)
+
+
+def _has_a_past(term: Term) -> bool:
+    return is_limit(term) or is_timetable(term)
 
 
 def limits_so_far(procedure: Procedure, stop: int) -> PlacedLimits:

@@ -69,8 +69,12 @@ def run_rule(
     rank: Floats,
     pointer: Ints,
     wiring: Wiring,
+    timetable: Floats,
 ) -> Floats:
-    """Power by entry. `order` is by arrival, `need` is in kW·slots drawn, and a lower `rank` is served first."""
+    """Power by entry. `order` is by arrival, `need` is in kW·slots drawn, and a lower `rank` is served first.
+
+    `timetable` is empty, or has rows of the most that each entry may draw, alone and with those before it.
+    """
     count = len(order)
     power, left = np.zeros(pointer[count]), need.copy()
     key, wanted, pace, given = np.zeros(count), np.zeros(count), np.ones(count), np.zeros(count)
@@ -82,6 +86,9 @@ def run_rule(
         for v in present[:here]:
             stay, plugged = departure[v] - max(arrival[v], now), min(departure[v], now + 1) - max(arrival[v], now)
             wanted[v], given[v] = min(max_kw[v] * plugged, left[v]), 0.0
+            if len(timetable):
+                entry = pointer[v] + now - int(arrival[v])
+                wanted[v] = max(min(wanted[v], timetable[0, entry], timetable[1, entry] - (need[v] - left[v])), 0.0)
             key[v] = departure[v] - (left[v] / max_kw[v] if rule == _LLF and left[v] > 0.0 else 0.0)
             if rule == _AVERAGE_RATE:
                 pace[v] = wanted[v] = min(wanted[v], left[v] / stay * plugged)

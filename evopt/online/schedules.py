@@ -8,11 +8,12 @@ from evopt.arrays import Floats, Ints
 from evopt.errors import listing
 from evopt.online.accounts import Accounts, Cause
 from evopt.online.procedure import Procedure, Replan
+from evopt.online.revised_timetable import as_followed, note_on_absentees
 from evopt.online.revisions import limits_so_far
 from evopt.online.setting import as_terms
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.resolved import Terms, is_limit
-from evopt.problem.task import Outcome, Task
+from evopt.problem.task import Fleet, Outcome, Task
 from evopt.results.schedule import Schedule
 from evopt.results.verification import passed_bounds
 from evopt.routes import Route
@@ -38,6 +39,7 @@ def run_outcome(procedure: Procedure, task: Task, ticket_of_row: Ints, route: Ro
     outcome.limit_prices = {name: prices.copy() for name, prices in accounts.limit_prices.items()}
     outcome.notes, outcome.caveats = tuple(accounts.notes), tuple(route.troubles(task, power, accounts.now))
     outcome.error = accounts.error
+    outcome.quoted = procedure.prices()[ticket_of_row] if procedure.route.terms.timetable else None
     return outcome
 
 
@@ -49,6 +51,10 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     # What a battery was found to hold beyond its meter did not have to be delivered.
     fleet, measured, tickets = accounts.sessions(), _measured(accounts), np.arange(accounts.enrolled)
     fleet, gained = replace(fleet, energy=fleet.energy - measured), accounts.gained(tickets) - measured
+    if route.terms.timetable or accounts.past_rows is not None:
+        terms, fleet = as_followed(procedure, route.terms, fleet, measured)
+        route = replace(route, terms=terms)
+        gained = _as_metered(procedure, route, fleet, gained)
     gained = np.where(np.abs(gained - fleet.energy) <= 1e-11 * fleet.energy, fleet.energy, gained)
     off_plan = np.isin(tickets, [*accounts.off_plan, *accounts.present])
     task = Task(procedure.site, replace(fleet, need=np.where(off_plan, gained, fleet.need)), 0, size, True)
@@ -58,6 +64,7 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     outcome.cost, outcome.carried_cost = outcome.cost + accounts.carried_cost, accounts.carried_cost
     outcome.max_kw = _former_max_kw(accounts, task)
     outcome.notes += (*_losses(accounts, task, route.terms), *_stand_in(procedure, task))
+    outcome.notes += note_on_absentees(route.terms, fleet)
     if accounts.overtaken:
         checked = route.as_it_is(task, outcome, curve, "Online").verify()
         outcome.notes += tuple(passed_bounds(checked.residuals, checked.tolerance).values())
@@ -65,6 +72,16 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     elif accounts.now >= size:
         outcome.notes += tuple(route.broken_constraints(task, outcome.power))
     return route.schedule(task, outcome, curve, "Online")
+
+
+def _as_metered(procedure: Procedure, route: Route, fleet: Fleet, gained: Floats) -> Floats:
+    """A meter can leave a trip short that no plan did, so under a timetable the gain is read from the powers."""
+    if route.terms.timetable is None or not procedure.accounts.overtaken:
+        return gained
+    task = Task(procedure.site, fleet, 0, procedure.site.grid.size, True)
+    gain = route.gain(task, procedure.accounts.drawn(task, np.arange(len(fleet))))
+    metered = task.per_session(gain) * task.slot_hours
+    return np.where((route.terms.timetable.places(fleet.labels) >= 0) & ~np.isnan(metered), metered, gained)
 
 
 def _measured(accounts: Accounts) -> Floats:
@@ -76,7 +93,7 @@ def _measured(accounts: Accounts) -> Floats:
 def _former_max_kw(accounts: Accounts, task: Task) -> Floats | None:
     if not accounts.former_max_kw:
         return None
-    kw = task.fleet.max_kw[task.layout.session]
+    kw = accounts.ledger.max_kw[task.layout.session]
     for ticket, until, former in reversed(accounts.former_max_kw):
         kw[task.pointer[ticket] :][: until - task.first[ticket]] = former
     return kw * task.layout.presence

@@ -17,10 +17,11 @@ from evopt.online.procedure import arrival_order
 from evopt.online.rules import RULES, Wiring, run_rule
 from evopt.problem.costs import Cost, curve_on
 from evopt.problem.limits import Limit, limits_of
-from evopt.problem.resolved import EXPORT
+from evopt.problem.resolved import EXPORT, Terms
 from evopt.problem.scenario import Scenario, session_table, task_of
 from evopt.problem.task import Task
 from evopt.problem.terms import Term
+from evopt.problem.timetable.bounds import bounds_of
 from evopt.results.schedule import Schedule, with_warnings
 
 
@@ -58,29 +59,33 @@ def simulate(
     room = np.zeros((len(task.base), len(limits)))
     for column, limit in enumerate(limits.values()):
         room[:, column] = np.maximum(limit.kw - task.base, 0.0) if limit.members is None else limit.kw
-    efficiency = route.terms.efficiency
     if callable(policy):
-        power = _own_rule(task, policy, list(limits), room, efficiency)
+        power = _own_rule(task, policy, list(limits), room, route.terms)
     elif isinstance(policy, str) and policy in RULES:
-        power = _built_in_rule(task, RULES.index(policy), list(limits.values()), room, efficiency)
+        power = built_in_rule(task, policy, list(limits.values()), room, route.terms)
     else:
         raise InputError(f"policy {policy!r} is unknown; use {listing(RULES)}, or a function of the state")
     return with_warnings(scored(task, curve, route, power, kind=policy if isinstance(policy, str) else "Simulated"))
 
 
-def _built_in_rule(task: Task, rule: int, limits: list[Limit], room: Floats, efficiency: float) -> Floats:
+def built_in_rule(task: Task, rule: str, limits: list[Limit], room: Floats, terms: Terms) -> Floats:
     fleet, wired = task.fleet, np.ones((len(task.fleet), len(limits)), dtype=bool)
     for column, limit in enumerate(limits):
         wired[:, column] = True if limit.members is None else limit.members
     wiring = Wiring(np.append(0, wired.sum(axis=1).cumsum()), wired.nonzero()[1].copy(), room)
-    stays = fleet.arrival, fleet.departure, fleet.max_kw, fleet.need / (efficiency * task.slot_hours)
-    arguments = rule, arrival_order(fleet), *stays, -fleet.precedence().astype(float), task.pointer, wiring
-    return interruptibly(run_rule, *arguments, lengthy=task.pointer[-1] > LENGTHY)
+    need, most, kwh = fleet.need, np.empty((0, 0)), terms.efficiency * task.slot_hours
+    if timetable := bounds_of(terms, task):
+        need, most = timetable.last_level, np.array([timetable.max_kw, timetable.ceiling / kwh])
+    stays = fleet.arrival, fleet.departure, fleet.max_kw, need / kwh
+    arguments = RULES.index(rule), arrival_order(fleet), *stays, -fleet.precedence().astype(float), task.pointer
+    return interruptibly(run_rule, *arguments, wiring, most, lengthy=task.pointer[-1] > LENGTHY)
 
 
-def _own_rule(task: Task, policy: Callable[[State], Any], limits: list[str], room: Floats, efficiency: float) -> Floats:
+def _own_rule(task: Task, policy: Callable[[State], Any], limits: list[str], room: Floats, terms: Terms) -> Floats:
     fleet, layout, hours, table = task.fleet, task.layout, task.slot_hours, session_table(task)
-    power, available, left = np.zeros(len(layout.slot)), task.power_limits(), fleet.need.copy()
+    timetable, efficiency = bounds_of(terms, task), terms.efficiency
+    available, need = (timetable.max_kw, timetable.last_level) if timetable else (task.power_limits(), fleet.need)
+    power, left = np.zeros(len(layout.slot)), need.copy()
     by_slot = np.argsort(layout.slot, kind="stable")
     bounds = np.searchsorted(layout.slot[by_slot], np.arange(len(task.base) + 1))
     for now in progress(np.flatnonzero(np.diff(bounds)).tolist(), "simulate"):
@@ -95,7 +100,7 @@ def _own_rule(task: Task, policy: Callable[[State], Any], limits: list[str], roo
         )
         power[entries] = kw = _as_power(policy(state), fleet.labels[rows], state.now)
         left[rows] -= hours * np.where(kw > 0, kw * efficiency, kw / efficiency)
-        left[rows] = np.where(np.abs(left[rows]) > 1e-13 * fleet.need[rows], left[rows], 0.0)
+        left[rows] = np.where(np.abs(left[rows]) > 1e-13 * need[rows], left[rows], 0.0)
     return power
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evopt.arrays import Floats, Ints
+from evopt.arrays import Bools, Floats, Ints
 from evopt.jit import kernel
 from evopt.problem.task import Fleet
 from evopt.problem.term_view import TermView
@@ -24,34 +24,34 @@ def batteries_of(fleet: Fleet, v2g: bool) -> Batteries:
         nothing = np.zeros(len(fleet))
         return Batteries(nothing, nothing - np.inf, nothing + np.inf)
     discharge_kw = np.fmax(fleet.column("max_discharge_kw"), 0.0)
-    bounds = _gain_bounds(fleet, discharge_kw)
+    bounds = room_to_move(fleet, discharge_kw > 0, fleet.column("initial_kwh"))
     return Batteries(discharge_kw, bounds[0], bounds[1])
 
 
-def allow_discharge(view: TermView) -> Floats:
-    """Relax the lower bounds, and return how much each entry may discharge."""
-    most = np.fmax(view.column("max_discharge_kw"), 0.0) * view.presence
+def allow_discharge(view: TermView, least_kw: Floats | None) -> Floats:
+    """Relax the lower bounds, to a timetable's `least_kw` if there is one. Returns what each entry may discharge."""
+    most = np.fmax(view.column("max_discharge_kw"), 0.0) * view.presence if least_kw is None else -least_kw
     view.min_kw = np.where(view.min_kw == 0, -most, view.min_kw)
     return np.maximum(-view.min_kw, 0)
 
 
 def battery_bounds(fleet: Fleet, session: Ints, most: Floats) -> tuple[Ints, Floats, Floats]:
     """The entries whose battery needs watching, given the `most` that each may discharge, and their bounds."""
-    floor, ceiling = _gain_bounds(fleet, np.bincount(session, most > 0, len(fleet)).astype(float))
+    floor, ceiling = room_to_move(fleet, np.bincount(session, most > 0, len(fleet)) > 0, fleet.column("initial_kwh"))
     tracked = np.flatnonzero(floor[session] > -np.inf)
     return tracked, floor[session[tracked]], ceiling[session[tracked]]
 
 
-def _gain_bounds(fleet: Fleet, discharge_kw: Floats) -> Floats:
-    initial, least, capacity = fleet.column("initial_kwh"), fleet.column("min_kwh"), fleet.column("capacity_kwh")
-    return _room(discharge_kw, initial, least, capacity, fleet.delivered)
+def room_to_move(fleet: Fleet, may_fall: Bools, initial: Floats) -> Floats:
+    """The least and the most that each battery can gain from now on, if it `may_fall` and its `initial` is known."""
+    return _room(may_fall, initial, fleet.column("min_kwh"), fleet.column("capacity_kwh"), fleet.delivered)
 
 
 @kernel
-def _room(discharge_kw: Floats, initial: Floats, least: Floats, capacity: Floats, delivered: Floats) -> Floats:
+def _room(may_fall: Bools, initial: Floats, least: Floats, capacity: Floats, delivered: Floats) -> Floats:
     bounds = np.empty((2, len(initial)))
     for v in range(len(initial)):
-        watched, held = discharge_kw[v] > 0 and np.isfinite(initial[v]), initial[v] + delivered[v]
+        watched, held = may_fall[v] and np.isfinite(initial[v]), initial[v] + delivered[v]
         floor = min(least[v], initial[v]) if least[v] > 0 else 0.0  # one that arrives under its floor may go no lower
         bounds[0, v] = min(floor - held, 0.0) if watched else -np.inf
         bounds[1, v] = max(capacity[v] - held, 0.0) if watched and capacity[v] < np.inf else np.inf

@@ -28,12 +28,6 @@ class Limit(NamedTuple):
         """By slot."""
         return np.broadcast_to(self.given, self.slots)
 
-    def among(self, kept: Bools) -> "Limit":
-        """For a fleet of only the `kept` sessions."""
-        if self.members is None:
-            return self
-        return self._replace(members=self.members[kept], size=int(self.members[kept].sum()))
-
 
 def limits_of(terms: Terms, task: Task) -> dict[str, Limit]:
     """By the names that `Schedule.limit_prices` shows. A task keeps those of its latest terms, so do not edit them."""

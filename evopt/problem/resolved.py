@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeGuard
 
 from evopt.errors import InputError
 from evopt.problem.slots import Profile
-from evopt.problem.terms import V2G, BuiltIn, DemandCharge, GroupLimit, SiteLimit, Term
+from evopt.problem.terms import V2G, BuiltIn, DemandCharge, GroupLimit, SiteLimit, Term, Timetable, rows_in
+from evopt.problem.timetable.rows import Rows
 
 IMPORT, EXPORT = "import_limit", "export_limit"
 
@@ -30,6 +31,7 @@ class Terms(tuple[Term, ...]):
         site_limits, group_limits: Those terms, in order.
         charges: The demand charges, by their places among the terms.
         v2g: The one `V2G` term, if there is any.
+        timetable: The rows of all timetables together, if there are any.
     """
 
     def __new__(cls, terms: Iterable[Term] = ()) -> "Terms":
@@ -43,6 +45,7 @@ class Terms(tuple[Term, ...]):
         self._group_kw: dict[int, dict[Hashable, Profile]] = {}  # by place, as they are now: a user can edit a term's
         self.charges: dict[int, DemandCharge] = {}
         self.v2g: V2G | None = None
+        self.timetable: Rows | None = None
         for place, term in enumerate(self):
             if isinstance(term, SiteLimit):
                 self.site_limits.append(term)
@@ -53,6 +56,8 @@ class Terms(tuple[Term, ...]):
                 self.charges[place] = term
             elif isinstance(term, V2G):
                 self.v2g = only_v2g(self.v2g, term)
+            elif isinstance(term, Timetable) and self.timetable is None:
+                self.timetable = rows_in([each for each in self if isinstance(each, Timetable)])
 
     @cached_property
     def limits(self) -> list[GivenLimit]:
@@ -128,6 +133,10 @@ def is_limit(term: Term) -> bool:
 
 def is_charge(term: Term) -> TypeGuard[DemandCharge]:
     return isinstance(term, DemandCharge) and is_built_in(term)
+
+
+def is_timetable(term: Term) -> bool:
+    return isinstance(term, Timetable) and is_built_in(term)
 
 
 def with_each_limit(term: Term, changed: Callable[[Any, str], Any]) -> Term:

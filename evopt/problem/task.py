@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evopt.arrays import Floats, Ints, as_floats
+from evopt.arrays import Bools, Floats, Ints, as_floats
 from evopt.errors import InputError
 from evopt.problem.slots import Grid, Profile
 
@@ -152,6 +152,7 @@ class Task:
     past_load: Floats = field(default_factory=lambda: np.empty(0))
     disrupted: bool = False  # something has just changed, so the last plan may no longer be possible
     hint: Hint | None = None  # that of the last plan drawn
+    kept_to: dict[int, Floats] | None = None  # by row, that plan's powers if they miss part of a timetable
 
     @property
     def base(self) -> Floats:
@@ -185,6 +186,12 @@ class Task:
         presence = np.minimum(fleet.departure[session], slot + 1) - np.maximum(fleet.arrival[session], slot)
         return Layout(pointer, session, slot - self.start, presence)
 
+    def with_presence(self, presence: Floats) -> "Task":
+        """For vehicles that are away for part of their stays."""
+        task = replace(self)
+        vars(task)["layout"] = replace(self.layout, presence=np.where(presence > 0, presence, self.layout.presence))
+        return task
+
     def power_limits(self) -> Floats:
         return self.fleet.max_kw[self.layout.session] * self.layout.presence
 
@@ -196,6 +203,10 @@ class Task:
 
     def per_session(self, entries: Floats) -> Floats:
         return np.asarray(np.bincount(self.layout.session, entries, minlength=len(self.fleet)), dtype=float)
+
+    def is_firm(self) -> Bools:
+        """By session, whether its need is a promise that must be kept."""
+        return np.asarray((self.fleet.rank == PROMISED) & (not self.disrupted))
 
     def excuses_limits(self) -> bool:
         """Whether a limit may give way with a note. A forecast looks at slots that the run may never reach."""

@@ -4,7 +4,17 @@ from evopt.errors import InputError, listing
 from evopt.problem.limits import limits_of
 from evopt.problem.peaks import peaks_of
 from evopt.problem.resolved import Terms
-from evopt.problem.task import Task
+from evopt.problem.task import Outcome, Task
+from evopt.problem.timetable.bounds import as_drawn, bounds_of
+from evopt.problem.timetable.misses import note_on_misses
+from evopt.problem.timetable.rows import require_sessions, require_stays
+from evopt.problem.within_slots import passed_within_slots
+
+
+def notes_on_result(terms: Terms, task: Task, outcome: Outcome, *, heeds_limits: bool = True) -> tuple[str, ...]:
+    notes = notes_on(terms, task) + (passed_within_slots(terms, task, outcome) if heeds_limits else ())
+    timetable = bounds_of(terms, task)
+    return notes if timetable is None else notes + note_on_misses(as_drawn(timetable, outcome.power))
 
 
 def notes_on(terms: Terms, task: Task) -> tuple[str, ...]:
@@ -40,7 +50,11 @@ def notes_on_charges(terms: Terms, task: Task) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def require_columns(terms: Terms, task: Task) -> None:
+def require_fit(terms: Terms, task: Task) -> None:
+    """The sessions must have the columns that the terms read, and the stays that a timetable speaks of."""
+    if terms.timetable:
+        require_sessions(terms.timetable, task.fleet)
+        require_stays(terms.timetable, task.site.grid, task.fleet)
     for term in terms.group_limits:
         if term.column not in task.fleet.columns and len(task.fleet):
             raise InputError(

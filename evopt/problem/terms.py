@@ -1,7 +1,7 @@
 """The one extension point, and the built-in terms. These say what they are; each route says what that means."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from evopt.errors import InputError
 from evopt.problem.counted_slots import as_during, during_key
 from evopt.problem.slots import Profile, as_profile
 from evopt.problem.time_of_use import TimeOfUse
+from evopt.problem.timetable.rows import Rows, checked_table, rows_of
 
 
 class Term:
@@ -121,6 +122,36 @@ class V2G(BuiltIn):
         if self.efficiency > 1:
             raise InputError(f"efficiency must be at most 1, not {self.efficiency}; write 90% as 0.9")
         check_numbers(self, "wear_per_kwh")
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable(BuiltIn):
+    """What vehicles do and need within their stays: trips, targets and changing power limits.
+
+    Each row of `table` has a `session` (its label), a `start` and an `end` (times as the scenario takes them), and any
+    of these rules. NaN means no rule.
+
+    - `max_kw`, `min_kw`: bounds on the session's power from `start` to `end`. With `max_kw` 0 it is away, and does not
+      discharge either.
+    - `used_kwh`: leaves the battery evenly from `start` to `end`. The session's `energy_kwh` stays its battery's net
+      gain, so what trips use is charged on top.
+    - `target_kwh`: the least that the battery holds at `end`.
+
+    Without `initial_kwh`, a battery counts from 0.
+    """
+
+    table: pd.DataFrame
+    _rows: Rows | None = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", table := checked_table(self.table))
+        object.__setattr__(self, "_rows", rows_of(table) if len(table) else None)
+
+
+def rows_in(timetables: Sequence[Timetable]) -> Rows | None:
+    """Of all together, or None if they have none."""
+    rows = [own for timetable in timetables if (own := timetable._rows)]  # noqa: SLF001 (the one way in)
+    return rows_of(checked_table(pd.concat([own.table for own in rows]))) if len(rows) > 1 else next(iter(rows), None)
 
 
 def _as_limit(kw: Any, name: str) -> Profile:

@@ -12,6 +12,7 @@ from evopt.problem.resolved import Terms, is_built_in
 from evopt.problem.task import Outcome, Task
 from evopt.problem.term_view import TermView
 from evopt.problem.terms import V2G, Term
+from evopt.problem.timetable.bounds import Bounds
 from evopt.results.sizes import load_size
 
 Check = Callable[[Term, "Audit", "Inspection", Task], None]
@@ -36,6 +37,7 @@ class Inspection:
     limit_terms: list[Term] = field(default_factory=list)
     demand_charges: int = 0
     v2g: V2G | None = None
+    timetable: Bounds | None = None  # with what the powers miss given up
 
 
 class Audit(TermView):

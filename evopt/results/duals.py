@@ -8,6 +8,7 @@ from evopt.errors import InputError, listing
 from evopt.problem.batteries import batteries_of
 from evopt.problem.limits import reverse_name
 from evopt.problem.task import NEW
+from evopt.problem.timetable.bounds import bounds_of
 from evopt.results.result import Result
 
 _KINDS = ("slot", "session", "entry")
@@ -60,8 +61,9 @@ def _kinds(name: str, plan: Result) -> tuple[str, ...]:
 
 def _entries(plan: Result, name: str) -> Ints:
     session = plan.task.layout.session
-    watched = batteries_of(plan.task.fleet, True).floor_kwh[session] > -np.inf
-    return np.flatnonzero(watched | (not name.startswith("battery_")))
+    timetable = bounds_of(plan.terms, plan.task)
+    watched = timetable.watched if timetable else batteries_of(plan.task.fleet, True).floor_kwh > -np.inf
+    return np.flatnonzero(watched[session] | (not name.startswith("battery_")))
 
 
 def _index(plan: Result, name: str, kind: str) -> pd.Index:

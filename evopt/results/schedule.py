@@ -16,6 +16,8 @@ from evopt.errors import EvoptWarning, InputError
 from evopt.problem.archive import write_archive
 from evopt.problem.scenario import describe_slots, session_table
 from evopt.problem.task import ACCURATE, SECOND_SOLVER
+from evopt.problem.timetable.bounds import as_drawn, bounds_of
+from evopt.problem.timetable.misses import shortfall_kwh
 from evopt.results import verification
 from evopt.results.duals import labelled_dual
 from evopt.results.result import Result
@@ -112,9 +114,11 @@ class Schedule(Summarised):
 
     @cached_property
     def shortfall(self) -> pd.Series:
-        """kWh not delivered, by session."""
+        """kWh not delivered, by session. What a timetable's trips and targets miss counts too."""
         fleet = self._task.fleet
         missing = np.where(fleet.delivered == 0, fleet.energy, fleet.need) - self._outcome.served
+        if timetable := bounds_of(self._result.terms, self._task):
+            missing = shortfall_kwh(as_drawn(timetable, self._outcome.power), missing)
         # A battery that was to feed others can leave early with more than it asked for.
         return pd.Series(np.maximum(missing, 0.0), index=fleet.labels, name="shortfall_kwh")
 
@@ -172,9 +176,11 @@ class Schedule(Summarised):
         return pd.Series(values, index=self._task.slots, name=name, copy=True)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        outcome = self._outcome
+        outcome, given = self._outcome, self._outcome.served.sum()
+        if timetable := bounds_of(self._result.terms, self._task):
+            given += as_drawn(timetable, outcome.power).drain_kw().sum() * self._task.slot_hours
         rows = [
-            ("sessions", f"{len(outcome.served):,} given {number(outcome.served.sum())} kWh"),
+            ("sessions", f"{len(outcome.served):,} given {number(given)} kWh"),
             ("slots", describe_slots(self._task)),
             ("cost", number(self.cost)),
         ]

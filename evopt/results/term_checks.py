@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evopt.arrays import Floats
+from evopt.arrays import Floats, Ints
 from evopt.problem.batteries import allow_discharge, battery_bounds
 from evopt.problem.limits import limits_of, reverse_name
 from evopt.problem.peaks import dual_names, peaks_of
@@ -10,6 +10,8 @@ from evopt.problem.resolved import EXPORT, IMPORT, Terms
 from evopt.problem.task import EXPECTED, Task
 from evopt.problem.term_view import running_sums
 from evopt.problem.terms import V2G, DemandCharge, Term
+from evopt.problem.timetable.bounds import Bounds, as_drawn
+from evopt.problem.timetable.misses import note_on_misses
 from evopt.results.audit import Audit, Inspection
 
 
@@ -20,6 +22,18 @@ def check_built_in(term: Term, audit: Audit, inspection: Inspection, task: Task)
     if alone.v2g:
         _check_v2g(alone.v2g, audit, inspection, task)
     inspection.limit_terms += [term] if alone.limits else []
+
+
+def check_timetable(timetable: Bounds, audit: Audit, inspection: Inspection, task: Task) -> None:
+    """First of all, as it sets the bounds on power."""
+    inspection.timetable = drawn = as_drawn(timetable, audit.power)
+    audit.min_kw, audit.max_kw = np.maximum(drawn.min_kw, 0.0), drawn.max_kw.copy()
+    audit.gain = audit.gain - drawn.drain_kw()
+    if not task.allow_shortfall:
+        missing = drawn.per_session(drawn.missed) + drawn.per_session(drawn.lowered, np.maximum)
+        audit.require("timetable", missing, max(drawn.size_kwh().max(), audit.kw * audit.slot_hours))
+    elif note_on_misses(drawn):
+        audit.skip("that trips and targets are missed by the least possible")
 
 
 def check_limits(audit: Audit, inspection: Inspection, task: Task) -> None:
@@ -72,15 +86,24 @@ def _check_demand_charge(term: DemandCharge, audit: Audit, inspection: Inspectio
 
 
 def _check_v2g(term: V2G, audit: Audit, inspection: Inspection, task: Task) -> None:
-    most = allow_discharge(audit)
+    timetable = inspection.timetable
+    most = allow_discharge(audit, timetable.min_kw if timetable else None)
     discharge = np.maximum(-audit.power, 0)
     audit.gain = audit.gain + (term.efficiency * (audit.power + discharge) - discharge / term.efficiency - audit.power)
     audit.cost += term.wear_per_kwh * audit.slot_hours * discharge.sum()
-    tracked, floor, ceiling = battery_bounds(task.fleet, audit.session, most)
     inspection.v2g = term
+    if timetable is None:
+        check_batteries(audit, inspection, audit.gain, *battery_bounds(task.fleet, audit.session, most))
+    else:
+        check_batteries(audit, inspection, audit.gain + timetable.drain_kw(), *timetable.batteries())
+
+
+def check_batteries(
+    audit: Audit, inspection: Inspection, gain: Floats, tracked: Ints, floor: Floats, ceiling: Floats
+) -> None:
     if not len(tracked):
         return
-    held = running_sums(audit.gain[tracked] * audit.slot_hours, audit.session[tracked])
+    held = running_sums(gain[tracked] * audit.slot_hours, audit.session[tracked])
     audit.require(
         "battery", np.maximum(floor - held, held - ceiling), max(audit.kw * audit.slot_hours, np.abs(held).max())
     )

@@ -14,11 +14,12 @@ from evopt.problem.limits import reverse_name
 from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Outcome, Task
 from evopt.problem.terms import V2G
+from evopt.problem.timetable.bounds import Bounds, bounds_of
 from evopt.results.audit import Audit, Check, Inspection
 from evopt.results.cheapest_slots import merit_order
 from evopt.results.result import Result
 from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, size_of
-from evopt.results.term_checks import check_built_in, check_limits
+from evopt.results.term_checks import check_batteries, check_built_in, check_limits, check_timetable
 
 _ACCOUNTS = ("energy", "total load", "shortfall", "cost")  # these hold whatever was drawn
 _VISIBLE = 1e-5  # of the load: 1e-9 of this is 45 roundings
@@ -48,17 +49,21 @@ class Verification(Summarised):
         return f"Verification {'passed' if self.ok else 'FAILED'} at {self.tolerance:g}", rows
 
 
-def new_audit(task: Task, power: Floats, applied: Check) -> tuple[Audit, Inspection]:
+def new_audit(task: Task, power: Floats, applied: Check, timetable: Bounds | None = None) -> tuple[Audit, Inspection]:
     inspection = Inspection(check_built_in, applied, np.zeros(len(power)), np.zeros(len(power)))
-    return Audit(task, power, inspection), inspection
+    audit = Audit(task, power, inspection)
+    if timetable is not None:
+        check_timetable(timetable, audit, inspection, task)
+    return audit, inspection
 
 
 def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
     """Check `claim`, which is what a schedule shows of its `result`."""
     task, curve, terms, optimal = result.task, result.curve, result.terms, result.kind in ("Offline", "Re-planned")
     smooth = not terms and not curve.has_kinks
-    audit, inspection = new_audit(task, claim.power, result.check_as_applied)
-    audit.max_kw = audit.max_kw if claim.max_kw is None else claim.max_kw.copy()
+    audit, inspection = new_audit(task, claim.power, result.check_as_applied, bounds_of(terms, task))
+    if claim.max_kw is not None:
+        audit.max_kw = np.where(claim.max_kw == task.power_limits(), audit.max_kw, claim.max_kw)
     slope = curve.slope(audit.total_load)
     if optimal and claim.proven:
         audit.duals = {"load": slope} if smooth else claim.duals
@@ -66,6 +71,8 @@ def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
     audit.cost = task.slot_hours * curve.total(audit.total_load) + claim.carried_cost
     for term in terms:
         term.check(audit)
+    if inspection.timetable is not None and inspection.v2g is None:
+        check_batteries(audit, inspection, audit.power, *inspection.timetable.batteries())
     check_limits(audit, inspection, task)
     _check_concessions(audit, inspection, result, claim)
 
@@ -107,7 +114,7 @@ def _check_concessions(audit: Audit, inspection: Inspection, result: Result, cla
     if best is None:
         audit.skip("that limits gave way no more than they had to")
         return
-    other, least = new_audit(task, best.power, result.check_as_applied)
+    other, least = new_audit(task, best.power, result.check_as_applied, bounds_of(result.terms, task))
     for term in result.terms:
         term.check(other)
     check_limits(other, least, task)

@@ -64,7 +64,7 @@ def plan(task: Task, curve: Curve, terms: Terms, *, whole: bool = True) -> Outco
         return None
     if "priority" in columns or (terms.v2g and "max_discharge_kw" not in columns) or len(terms.group_limits) > 1:
         return None
-    if len(terms.site_limits) > 1 or not len(fleet.need):
+    if len(terms.site_limits) > 1 or terms.timetable or not len(fleet.need):
         return None
     kw: list[Profile] = [math.inf]  # by group, of which the site is the first
     group, batteries = _NO_GROUPS, _NO_BATTERIES
@@ -146,9 +146,8 @@ def _solve(
     varying, parent, nothing = b.reshape(1, len(b))[: min(len(b), 1)], np.zeros(groups, np.int64), b[:0]
     billed = (parent[:0], nothing, nothing, members[:0]) if billing is None else billing[0]
     calendar = Calendar(now, base, profiles, varying, *billed)
-    built = build(
-        calendar, a, slot_hours, own, (whole[0], parent, whole[1], whole[2]), members.ravel()[:0], by_slot, disrupted
-    )
+    numbers = whole[0], parent, whole[1], whole[2], parent[:0]
+    built = build(calendar, a, slot_hours, own, numbers, members.ravel()[:0], by_slot, disrupted)
     net, vehicles, costs = Network(*built[0]), Vehicles(*built[1]), SegmentCosts(*built[2])
     site = SiteArrays(net, vehicles, costs, Charges(*built[3]), *built[4])
     tariff, (first, shown), (size, leader, class_of), entries = built[5:]

@@ -38,7 +38,7 @@ def optimum(site: SiteFlow) -> tuple[SitePrices, Hint | None]:
     kw, shares, own_price = settled.copy(), np.zeros(peak.shape), price / (2 * curve.a or 1.0)
     task, fleet = site.task, site.task.fleet
     plan = (task.start, site.first, fleet.arrival, fleet.departure, site.leader), site.net, site.vehicles, peak
-    warm = hint is not None and take_hint(in_full(hint), *plan, kw, shares)
+    warm = hint is not None and take_hint(in_full(hint if site.timetable is None else hint[:3]), *plan, kw, shares)
     weight = BILL_WEIGHT * curve.is_linear
     prices = _search(site, Guess(kw, shares, own_price, price, weight, warm))
     return prices, in_short(leave_hint(*plan, kw, shares)) if site.has_slot_prices else None

@@ -87,7 +87,7 @@ def _charge_in_turn(
     for c in order:
         entry, size, left = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, vehicles.need[c]
         if left < 0.0:  # a battery filled beyond its need under an earlier plan
-            for k in range(size):
+            for k in range(0 if recalled and total_size(flow[entry : entry + size]) else size):
                 flow[entry + k] = max(left, net.low[entry + k])
                 left -= flow[entry + k]
             continue

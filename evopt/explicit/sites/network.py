@@ -161,6 +161,9 @@ def new_network(
     above, below = by_entry[-2, :stored], by_entry[-1, :stored]
     for entry in range(stored):
         above[entry] = below[entry] = 0.0
+    for c in range(count if any_stores else 0):
+        for entry in range(pointer[c], pointer[c + 1] - 1 if stores[c] else 0):
+            above[index(entry)], below[index(entry)] = -vehicles.floor[c], vehicles.ceiling[c]
     return pointer, stores, node, low, high, flow, above, below, load
 
 
@@ -187,15 +190,15 @@ def add_up(net: Network, carriers: int, costs: SegmentCosts) -> None:
 
 @lean_kernel
 def complete(net: Network, vehicles: Vehicles, costs: SegmentCosts) -> None:
-    """Given the vehicles' charging, set the rest. What a feeder cannot carry is left on its group's node."""
+    """Given the vehicles' first charging, set the rest. What a feeder cannot carry is left on its group's node."""
     count, flow = len(vehicles.need), net.flow
     for c in range(count):
         if net.stores[c]:
             held = 0.0
             for entry in range(net.pointer[c], net.pointer[c + 1] - 1):
                 held += flow[entry]
-                net.above[entry] = max(held - vehicles.floor[c], 0.0)
-                net.below[entry] = max(vehicles.ceiling[c] - held, 0.0)
+                net.above[entry] = max(net.above[entry] + held, 0.0)
+                net.below[entry] = max(net.below[entry] - held, 0.0)
     add_up(net, count, costs)
     for c in range(len(net.stores) - 1, count - 1, -1):  # children come after their parents
         entry = net.pointer[c]

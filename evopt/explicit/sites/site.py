@@ -7,7 +7,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import NeedsSolver
-from evopt.explicit.sites import network, tiers
+from evopt.explicit.sites import network, tiers, timetables
 from evopt.explicit.sites.feeders import tree_of
 from evopt.explicit.sites.network import Network, Vehicles, add_up
 from evopt.explicit.sites.segments import Calendar, Charges, find_segments, spread
@@ -20,11 +20,13 @@ from evopt.problem.limits import Limit, stacked
 from evopt.problem.peaks import Peaks
 from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.task import PROMISED, Task
+from evopt.problem.timetable.bounds import Bounds
 
 _NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place
 BUY, SELL, EXPORTS, IMPORTS, FEEDERS = range(5)  # the order of a `Calendar`'s prices and limits
 _NO_CHARGES = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, 0), dtype=bool)
 _NO_SLOTS = np.empty(0, dtype=bool)
+_NO_KINDS = np.empty(0, np.int64)
 
 Periods = tuple[Ints, Floats, Floats, Bools]  # the last fields of a `Calendar`
 
@@ -67,6 +69,7 @@ class SiteFlow:
         limits: dict[str, Limit],
         batteries: Batteries,
         charges: Sequence[Peaks] = (),
+        timetable: Bounds | None = None,
         *,
         by_slot: bool,
     ) -> None:
@@ -80,13 +83,17 @@ class SiteFlow:
         profiles = [buy, np.inf if sell is None else sell, export, limits[IMPORT].given if IMPORT in limits else np.inf]
         profiles += [branch.out_kw for branch in tree.branches] + [branch.in_kw for branch in tree.branches]
         constants, varying = stacked(profiles, len(base))
-        own = fleet.arrival, fleet.departure, fleet.need, fleet.max_kw
+        self.timetable, self.to_charge, kind = timetable, fleet.need, _NO_KINDS
+        if timetable is not None:
+            self.to_charge, kind = timetable.last_level, timetables.kinds(timetable)
+            batteries, varying = timetables.loosest(timetable), np.vstack([varying, timetables.breaks(timetable)])
+        own = fleet.arrival, fleet.departure, self.to_charge, fleet.max_kw
         net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = build(
             Calendar(task.start, base, constants, varying, *periods_of(task, charges)),
             a,
             task.slot_hours,
             (*own, batteries.discharge_kw, batteries.floor_kwh, batteries.ceiling_kwh),
-            (tree.group, tree.parent, fleet.precedence(), fleet.rank),
+            (tree.group, tree.parent, fleet.precedence(), fleet.rank, kind),
             # A load that cannot fall is priced by its next kWh, which takes a node.
             base <= -limits[EXPORT].given if by_slot and EXPORT in limits else _NO_SLOTS,
             by_slot,
@@ -98,6 +105,8 @@ class SiteFlow:
         self.size, self.leader, self.class_of = by_class
         self.length, self.count = self.costs.size, len(self.first)
         self.group_nodes = len(self.net.load) - self.count - len(self.size)
+        if timetable is not None:
+            timetables.impose(timetable, self.net, self.vehicles, self.length, self.leader, self.size)
         if not a and has_endless_discharge(self.net.pointer, self.net.low, self.vehicles.discharge_kw):
             raise NeedsSolver("a plain bill with a vehicle whose charging, discharging and battery are all unlimited")
 
@@ -111,7 +120,7 @@ class SiteFlow:
         return self
 
     def missing_kwh(self) -> Floats:
-        return missing_kwh(self.net.load, self.vehicles.need, self.noise, self.class_of, self.task.fleet.need)
+        return missing_kwh(self.net.load, self.vehicles.need, self.noise, self.class_of, self.to_charge)
 
     def power(self) -> Floats:
         power, net = np.empty(self._entries), self.net
@@ -142,13 +151,16 @@ def build(
     a: float,
     slot_hours: float,
     own: tuple[Floats, ...],
-    numbers: tuple[Ints, Ints, Ints, Ints],
+    numbers: tuple[Ints, Ints, Ints, Ints, Ints],
     kept: Bools,
     by_slot: bool,
     disrupted: bool,
 ) -> tuple[Any, ...]:
-    """`own` is as for `merge_twins`. The results are plain tuples, which Numba hands over far more quickly."""
-    group, parent, precedence, rank = numbers
+    """`own` is as for `merge_twins`. The results are plain tuples, which Numba hands over far more quickly.
+
+    Under a timetable, only sessions of one `kind` can be twins. Otherwise `kind` is empty.
+    """
+    group, parent, precedence, rank, kind = numbers
     first, shown, length, times, charges = find_segments(calendar, own[0], own[1], own[5], kept, by_slot)
     profiles, costs, row = np.empty((len(calendar.constants), len(first))), np.empty((5, len(first))), 0
     for p, constant in enumerate(calendar.constants):
@@ -161,7 +173,7 @@ def build(
         costs[2, s], costs[3, s] = profiles[BUY, s] / (2 * a or 1.0), profiles[SELL, s] / (2 * a or 1.0)
 
     in_segments = times[0], times[1], own[2], own[3], own[4], own[5], own[6]
-    fields, size, leader, class_of = merge_twins(in_segments, group, precedence, slot_hours)
+    fields, size, leader, class_of = merge_twins(in_segments, group, kind if len(kind) else precedence, slot_hours)
     vehicles = fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6]
     group_of, ranks, entries = np.empty(len(size), np.int64), np.empty(len(size)), 0
     for c, row in enumerate(leader):
@@ -170,7 +182,9 @@ def build(
             ranks[c] = tiers.BREAKING_A_PROMISE
         entries += int(size[c]) * (int(np.ceil(own[1][row])) - max(int(own[0][row]), calendar.now))
     out_kw, in_kw = profiles[FEEDERS : FEEDERS + len(parent)], profiles[FEEDERS + len(parent) :]
-    node_of = network.group_nodes(Vehicles(*vehicles), length, group_of, parent, out_kw, in_kw, by_slot)
+    node_of = network.group_nodes(
+        Vehicles(*vehicles), length, group_of, parent, out_kw, in_kw, by_slot or len(kind) > 0
+    )
     return (
         network.new_network(Vehicles(*vehicles), length, node_of, group_of, parent, out_kw, in_kw),
         vehicles,

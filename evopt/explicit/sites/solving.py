@@ -9,6 +9,7 @@ from evopt.arrays import Bools, Floats, Ints
 from evopt.errors import listing
 from evopt.explicit.route import NAME
 from evopt.explicit.sites.charges import optimum
+from evopt.explicit.sites.missing import least_missed
 from evopt.explicit.sites.pricing import SitePrices
 from evopt.explicit.sites.residual import Order, least_met, price_order
 from evopt.explicit.sites.site import SiteFlow
@@ -17,12 +18,15 @@ from evopt.problem.batteries import batteries_of
 from evopt.problem.costs import Curve, QuadraticCurve, SmoothCurve
 from evopt.problem.limits import Limit, base_breaks, gave_way, limits_of, refuse_dearer_export
 from evopt.problem.peaks import peaks_of
-from evopt.problem.resolved import EXPORT, IMPORT, Terms
-from evopt.problem.task import EXPECTED, NEW, PROMISED, Outcome, Task
+from evopt.problem.resolved import EXPORT, IMPORT, Terms, is_charge
+from evopt.problem.task import EXPECTED, NEW, PROMISED, Hint, Outcome, Task
+from evopt.problem.timetable import misses, stakes
+from evopt.problem.timetable.bounds import Bounds, bounds_of
 from evopt.problem.validation import limit_error, shortfall_error, unmet_error
 
 _INHERITED = 1e-6  # of a need: what the rounding of a solver's earlier plan may leave undeliverable
 _FEW_VEHICLES = 10
+_FLAT = QuadraticCurve(1.0, 0.0)
 _REHEARSED: set[tuple[bool, bool]] = set()  # the kinds of plan whose kernels are known
 
 
@@ -52,16 +56,20 @@ def foresee_kernels(task: Task, curve: Curve, terms: Terms, whole: bool) -> None
     if len(task.fleet) > _FEW_VEHICLES and (kind := (bool(terms.charges), whole)) not in _REHEARSED:
         _REHEARSED.add(kind)
         shortest = task.fleet.take((task.fleet.departure - task.fleet.arrival).argmin(0, keepdims=True))
-        rehearse(partial(solve, replace(task, fleet=shortest, allow_shortfall=True, hint=None), curve, terms, whole))
+        rehearse(
+            partial(
+                solve, replace(task, fleet=shortest, allow_shortfall=True, hint=None, kept_to=None), curve, terms, whole
+            )
+        )
 
 
 def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome, "LaterPrices"]:
-    fleet, limits = task.fleet, limits_of(terms, task)
+    fleet, limits, timetable = task.fleet, limits_of(terms, task), bounds_of(terms, task)
     if curve.dearer is not None:
         most_out = batteries_of(fleet, terms.v2g is not None).discharge_kw[task.layout.session] * task.layout.presence
-        refuse_dearer_export(curve, task, lambda: task.total_load(-most_out), limits)
-    site = _new_site(task, curve, terms, by_slot=not whole)
-    prices, hint = optimum(site)
+        least_kw = -most_out if timetable is None else timetable.min_kw
+        refuse_dearer_export(curve, task, lambda: task.total_load(least_kw), limits)
+    site, prices, hint = _solved_site(task, curve, terms, timetable, by_slot=not whole)
     load, power = site.by_slot(site.load, task.base.copy()), site.power()
     if isinstance(curve, SmoothCurve):
         curve.slope(np.append(task.base, load))  # refuses a cost that is not convex between the two
@@ -70,17 +78,35 @@ def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome,
     cost = task.slot_hours * curve.total(load)
     if site.peak_periods:
         cost += task.slot_hours * float(site.charges.price.dot(site.peaks))
-    later = LaterPrices(task, curve, terms, power, load, site.noise, None if whole else prices)
-    served = served_kwh(site.missing_kwh(), later) if site.short else fleet.need
+    later = LaterPrices(task, curve, terms, power, load, site.noise, None if whole else prices, site.timetable)
+    served = served_kwh(site.missing_kwh(), later) if site.short else later.need
     outcome = Outcome(NAME, power, load, served, low, fleet.capped(high), load, cost, caveats=troubles, hint=hint)
+    if site.timetable is not None:
+        outcome.gain, outcome.quoted = power - site.timetable.drain_kw(), site.timetable.prices(outcome)
     return outcome, later
 
 
-def _new_site(task: Task, curve: Curve, terms: Terms, *, by_slot: bool) -> SiteFlow:
-    v2g = terms.v2g is not None
-    limits = _with_export_conceded(task, limits_of(terms, task), v2g)
+def _solved_site(
+    task: Task, curve: Curve, terms: Terms, timetable: Bounds | None, *, by_slot: bool
+) -> tuple[SiteFlow, SitePrices, Hint | None]:
+    """If limits leave anyone short, it is first settled which trips and targets are missed."""
+    new_site = partial(_new_site, task, curve, terms, by_slot=by_slot)
+    if timetable is not None:
+        misses.require_met(timetable)
+        if terms.limits and stakes.has_stakes(timetable):
+            if not terms.paid_charges:  # a search for peaks would be lost where the limits cannot be kept
+                found = optimum(site := new_site(timetable))
+                if not site.short:
+                    return site, *found
+            flat = partial(_new_site, task, _FLAT, terms.without(is_charge), by_slot=False)
+            timetable = stakes.settled(timetable, lambda bounds, staked: least_missed(flat(bounds), staked))
+    return (site := new_site(timetable)), *optimum(site)
+
+
+def _new_site(task: Task, curve: Curve, terms: Terms, timetable: Bounds | None, *, by_slot: bool) -> SiteFlow:
+    limits, batteries = _with_export_conceded(task, terms), batteries_of(task.fleet, terms.v2g is not None)
     charges = [peaks_of(charge, task) for charge in terms.paid_charges]
-    return SiteFlow(task, curve, limits, batteries_of(task.fleet, v2g), charges, by_slot=by_slot)
+    return SiteFlow(task, curve, limits, batteries, charges, timetable, by_slot=by_slot)
 
 
 @dataclass(slots=True)
@@ -94,13 +120,19 @@ class LaterPrices:
     load: Floats
     noise: float
     found: SitePrices | None = None
+    timetable: Bounds | None = None
+
+    @property
+    def need(self) -> Floats:
+        return self.task.fleet.need if self.timetable is None else self.timetable.need
 
     def added_to(self, outcome: Outcome) -> Outcome:
         outcome.defer(slot_prices=self._slot_prices, limit_prices=self._limit_prices, duals=self._duals)
         return outcome
 
     def site(self) -> SiteFlow:
-        return _new_site(self.task, self.curve, self.terms, by_slot=True).adopt(self.power, self.noise)
+        site = _new_site(self.task, self.curve, self.terms, self.timetable, by_slot=True)
+        return site.adopt(self.power, self.noise)
 
     def _prices(self) -> SitePrices:
         self.found = self.found or SitePrices(self.site())
@@ -116,18 +148,15 @@ class LaterPrices:
         return self._prices().duals(self.curve.slope(self.load))
 
 
-def _with_export_conceded(task: Task, limits: dict[str, Limit], v2g: bool) -> dict[str, Limit]:
+def _with_export_conceded(task: Task, terms: Terms) -> dict[str, Limit]:
     """With a forecast, an export limit is a feeder of the real vehicles, so how far it gives way is settled first."""
-    export = limits.get(EXPORT)
+    export = (limits := limits_of(terms, task)).get(EXPORT)
     if export is None or (task.base >= -export.given).all() or (real := task.fleet.rank != EXPECTED).all():
         return limits
     own = replace(task, fleet=task.fleet.take(np.flatnonzero(real)))
-    theirs = {name: limit.among(real) for name, limit in limits.items()}
-    site = SiteFlow(own, QuadraticCurve(1.0, 0.0), theirs, batteries_of(own.fleet, v2g), by_slot=False)
-    optimum(site)
-    return limits | {
-        EXPORT: export._replace(given=np.maximum(export.given, -site.by_slot(site.load, task.base.copy())))
-    }
+    site, _, _ = _solved_site(own, _FLAT, terms.without(is_charge), bounds_of(terms, own), by_slot=False)
+    exported = -np.maximum(site.by_slot(site.load, task.base.copy()), task.base)
+    return limits | {EXPORT: export._replace(given=np.maximum(export.given, exported))}
 
 
 def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[str, ...]:
@@ -161,13 +190,14 @@ def _most_over(load: Floats, kw: Floats | float) -> float:
 def served_kwh(missing: Floats, solved: LaterPrices) -> Floats:
     """Raises an error where what is `missing` may not be."""
     task, fleet = solved.task, solved.task.fleet
-    inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * fleet.energy.max())
+    size = fleet.energy if solved.timetable is None else solved.timetable.size_kwh()
+    inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * size.max())
     if not task.disrupted and (~inherited & (fleet.rank == PROMISED)).any():
         raise unmet_error(limits_of(solved.terms, task), task)
     if not (task.allow_shortfall or task.disrupted) and (short := (missing > 0) & (fleet.rank == NEW)).any():
         binding, slots = _collision(solved.site(), limits_of(solved.terms, task), np.flatnonzero(short))
         raise shortfall_error(fleet.labels[short], missing[short], binding, task.slots[slots])
-    return np.where(inherited, fleet.need, fleet.need - missing)
+    return np.where(inherited, solved.need, solved.need - missing)
 
 
 def _collision(site: SiteFlow, limits: dict[str, Limit], short: Ints) -> tuple[str, Bools]:

@@ -9,7 +9,7 @@ from evopt.jit import kernel
 
 @kernel
 def merge_twins(
-    own: tuple[Floats, ...], group: Ints, precedence: Ints, slot_hours: float
+    own: tuple[Floats, ...], group: Ints, kind: Ints, slot_hours: float
 ) -> tuple[Floats, Floats, Ints, Ints]:
     """`own` holds the fields of `Vehicles` by session, with energy in kWh.
 
@@ -17,7 +17,7 @@ def merge_twins(
     """
     numbers = np.empty((2, len(group)))
     for row in range(len(group)):
-        numbers[0, row], numbers[1, row] = group[row], precedence[row]
+        numbers[0, row], numbers[1, row] = group[row], kind[row]
     order, starts = classes((own[1], own[0], own[2], own[3], own[4], own[5], own[6], numbers[0], numbers[1]))
     count = len(starts) - 1
     fields, size = np.empty((len(own), count)), np.empty(count)

@@ -8,6 +8,7 @@ from evopt.online.levels.problem import TOLERANCE, Jobs, level_over, level_under
 from evopt.problem.batteries import batteries_of
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Task
+from evopt.problem.timetable.bounds import Bounds, as_drawn, bounds_of
 
 _SOLVER_ROUNDING = 1e-6  # kW
 _TRIES = 4  # after so many, a vehicle that is still short discharges only where a limit needs it
@@ -23,11 +24,22 @@ class Discharging:
         self._levels = np.column_stack([min_kw, step_kw])[task.layout.session]
         self._gain = np.where(planned > 0, planned * terms.efficiency, planned / terms.efficiency)
         self._batteries = batteries_of(task.fleet, terms.v2g is not None)
+        self._ceiling_kwh, self._drained_kwh = self._batteries.ceiling_kwh[task.layout.session], 0.0 * task.fleet.need
+        self._ends_a_leg = np.zeros(len(planned), dtype=bool)
+        if timetable := bounds_of(terms, task):
+            self._follow(as_drawn(timetable, planned))
         self.kw, self._needed = np.zeros(len(planned)), np.zeros(len(planned), dtype=bool)
         self._kept = np.zeros(len(planned))  # kW taken back, whose energy is to stay in the battery
         self._wish, self._relies_on_charging = planned / task.layout.presence, bool((planned < -_SOLVER_ROUNDING).any())
         if self._relies_on_charging:
             self._round()
+
+    def _follow(self, timetable: Bounds) -> None:
+        """A leg ends wherever the timetable asks for something."""
+        self._ceiling_kwh = timetable.ceiling
+        self._drained_kwh = timetable.per_session(timetable.drain_kw()) * self._task.slot_hours
+        firm = (timetable.used > 0) | (timetable.min_kw > 0)
+        self._ends_a_leg = firm | np.append(firm[1:], False) | (timetable.target > -np.inf)
 
     def _round(self) -> None:
         """Down, or up where the plan in force would then pass a limit and the vehicle can make up for it."""
@@ -74,18 +86,20 @@ class Discharging:
         kept of it. The last one may go on to all that was asked for, unless terms of the user's own could forbid it.
         """
         task, fleet, hours, found = self._task, self._task.fleet, self._task.slot_hours, []
-        asked = (fleet.asked() - fleet.delivered) / hours
+        asked = (fleet.asked() - fleet.delivered + self._drained_kwh) / hours
         given_up, kept = np.array([self.kw, self._kept]) * task.layout.presence / self._efficiency
         for v, (first, end) in enumerate(zip(task.pointer[:-1].tolist(), task.pointer[1:].tolist(), strict=True)):
-            edges = [first, *(first + 1 + np.flatnonzero(np.diff(self.kw[first:end] > 0))).tolist(), end]
+            out = self.kw[first:end] > 0
+            turns = np.diff(out) | (self._ends_a_leg[first:end] & ~out)[:-1]
+            edges = [first, *(first + 1 + np.flatnonzero(turns)).tolist(), end]
             held = 0.0
             for k, (start, stop) in enumerate(zip(edges, edges[1:], strict=False)):
                 if self.kw[start]:
                     held -= given_up[start:stop].sum()
                     continue
-                after = edges[k + 2] if stop < end else end
+                after = edges[k + 2] if stop < end and self.kw[stop] else stop
                 target = self._gain[first:after].sum() + given_up[stop:after].sum() + kept[stop:after].sum()
-                due = max(min(target, self._batteries.ceiling_kwh[v] / hours) - held, 0.0)
+                due = max(min(target, self._ceiling_kwh[stop - 1] / hours) - held, 0.0)
                 need = max(asked[v] - held, 0.0) if stop == end and self._limits.complete else due
                 need = due if need < due - _SOLVER_ROUNDING else need * (need > _SOLVER_ROUNDING)
                 found.append((v, start, stop, need / self._efficiency, min(due, need) / self._efficiency))

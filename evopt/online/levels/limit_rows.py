@@ -10,6 +10,7 @@ from evopt.arrays import Bools, Floats
 from evopt.problem.limits import limits_of
 from evopt.problem.resolved import EXPORT
 from evopt.problem.task import Task
+from evopt.problem.timetable.bounds import bounds_of
 from evopt.routes import Route
 
 
@@ -57,6 +58,8 @@ def limit_rows(task: Task, route: Route, planned: Floats, real: int) -> LimitRow
         blocks.append(matrix[np.flatnonzero(found)])
         room.append(own_room[found])
         complete &= bool(found.all())
+    if timetable := bounds_of(route.terms, task):
+        max_kw = np.minimum(max_kw, timetable.max_kw)
     matrix, left = sparse.vstack(blocks, format="csr"), np.concatenate(room)
     matrix, left = matrix[np.flatnonzero(left < np.inf)].tocsc(), left[left < np.inf]
     reserved, presence = np.maximum(matrix[:, real:] @ planned[real:], 0.0), layout.presence[:real]

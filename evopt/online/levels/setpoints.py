@@ -15,6 +15,7 @@ from evopt.problem.costs import Curve, QuadraticCurve
 from evopt.problem.peaks import peaks_of
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Task
+from evopt.problem.timetable.bounds import bounds_of
 
 _FLATTENING = 1e-6  # of a typical price at the highest load: enough to break a plain bill's ties
 _STRAYING = 100.0  # typical prices for each kW from the plan in force, at a typical power
@@ -47,6 +48,11 @@ def plan_on_levels(procedure: Procedure, min_kw: Floats, step_kw: Floats, last: 
     now, stop = procedure.now, int(np.ceil(fleet.departure.max()))
     whole = Task(procedure.site, fleet, now, stop, True, procedure.accounts.load[:now], True)
     task, rows = replace(whole, fleet=fleet.take(np.arange(len(tickets)))), replan.tickets.searchsorted(tickets)
+    if timetable := bounds_of(terms, whole):
+        whole, task = (
+            whole.with_presence(timetable.presence),
+            task.with_presence(timetable.presence[: task.pointer[-1]]),
+        )
     power = replan.power_from(whole, np.append(rows, expected))
     limits = limit_rows(whole, procedure.route, power, task.pointer[-1])
     planned, others = power[: task.pointer[-1]], whole.total_load(np.where(whole.layout.session < len(rows), 0, power))
@@ -97,7 +103,7 @@ def _jobs(
     # One that the plan in force leaves short has only what others with a better claim did not want.
     reach = task.per_session(task.power_limits())[vehicle]
     due_weight = _DUE * np.where(due < np.minimum(need, reach) * (1 - 1e-6), 1.0, weight)
-    due_weight[stop < task.pointer[vehicle + 1]] *= _TO_GIVE_BACK
+    due_weight[(stop < task.pointer[vehicle + 1]) & (np.append(discharging.kw, 0.0)[stop] > 0)] *= _TO_GIVE_BACK
     past = task.start - task.fleet.arrival.astype(np.int64)
     was_on = [
         slots and accounts.entries(ticket)[slots - 1] > 0

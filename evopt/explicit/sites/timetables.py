@@ -1,0 +1,99 @@
+"""A timetable on the network, which has bounds for every entry already. The timetable only makes them vary."""
+
+import numpy as np
+
+from evopt.arrays import Bools, Floats, Ints
+from evopt.explicit.sites.network import Network, Vehicles
+from evopt.jit import index, kernel
+from evopt.problem.batteries import Batteries
+from evopt.problem.timetable.bounds import Bounds
+
+_BOTTOMLESS = -1e290  # in place of a floor, for a battery that has only targets
+
+
+def kinds(bounds: Bounds) -> Ints:
+    """By session, a number that is the same only for the same precedence, rows and battery."""
+    stays, rows = bounds.stays, np.append(bounds.rows.kind, -1)[bounds.place]
+    keys = np.array([stays.held * (rows >= 0), stays.floor, stays.ceiling, rows, bounds.task.fleet.precedence()])
+    ranked, kind = keys[:, order := np.lexsort(keys)], np.zeros(len(rows), np.int64)
+    kind[order[1:]] = (ranked[:, 1:] != ranked[:, :-1]).any(axis=0).cumsum()
+    return kind
+
+
+def loosest(bounds: Bounds) -> Batteries:
+    """Bounds that hold throughout each stay, to build the network with."""
+    floor = np.maximum(bounds.per_session(bounds.floor, np.minimum), _BOTTOMLESS)
+    floor = np.where(bounds.watched, np.minimum(floor, 0.0), -np.inf)
+    ceiling = np.maximum(bounds.per_session(bounds.ceiling, np.maximum), 0.0) + bounds.size_kwh() * (bounds.place >= 0)
+    return Batteries(bounds.stays.discharge_kw, floor, ceiling)
+
+
+def breaks(bounds: Bounds) -> Floats:
+    """By slot, a number that changes wherever a segment has to begin."""
+    task, power, levels = bounds.task, (bounds.min_kw, bounds.max_kw), (bounds.floor, bounds.target, bounds.ceiling)
+    return _changes(task.pointer, task.first - task.start, power, levels, len(task.base)).cumsum(dtype=float)
+
+
+@kernel
+def _changes(pointer: Ints, first: Ints, power: tuple[Floats, ...], levels: tuple[Floats, ...], slots: int) -> Bools:
+    """Only the level at a segment's end is bounded, so a slot in which a bound on the level changes stands alone."""
+    begins = np.zeros(slots + 1, np.bool_)
+    for v in range(len(first)):
+        for entry in range(pointer[v] + 1, pointer[v + 1]):
+            e, before, slot = index(entry), index(entry - 1), first[v] + entry - pointer[v]
+            moves = (levels[0][e] != levels[0][before]) | (levels[1][e] != levels[1][before])
+            moves |= levels[2][e] != levels[2][before]
+            begins[index(slot)] |= moves | (power[0][e] != power[0][before]) | (power[1][e] != power[1][before])
+            begins[index(slot + 1)] |= moves
+        begins[first[v] + 1] |= max(levels[0][pointer[v]], levels[1][pointer[v]]) > 0.0 or levels[2][pointer[v]] < 0.0
+    return begins[:slots]
+
+
+def impose(bounds: Bounds, net: Network, vehicles: Vehicles, length: Floats, leader: Ints, size: Floats) -> None:
+    """Give the classes with rows their bounds, and a first flow that keeps them."""
+    task, own = bounds.task, np.flatnonzero(bounds.place[leader] >= 0)
+    by_entry = bounds.min_kw, bounds.max_kw, bounds.least_level(), bounds.ceiling
+    _impose(net, vehicles, own, task.pointer[leader], size, length, task.slot_hours, by_entry)
+
+
+@kernel
+def _impose(
+    net: Network,
+    vehicles: Vehicles,
+    classes: Ints,
+    source: Ints,
+    size: Floats,
+    length: Floats,
+    hours: float,
+    by_entry: tuple[Floats, ...],
+) -> None:
+    min_kw, max_kw, floor, ceiling = by_entry
+    ahead = np.empty((3, len(length) + 1))
+    lowest, highest, room = ahead[0], ahead[1], ahead[2]
+    for c in classes:
+        start, count, first = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, int(vehicles.arrival[c])
+        at, unit, need = source[c] - 1, size[c] / hours, vehicles.need[c]
+        for k in range(count):
+            e, slots = index(start + k), length[index(first + k)]
+            at += int(slots)
+            net.high[e] = min(net.high[e], max_kw[index(at)] * size[c] * slots)
+            net.low[e] = min(max(net.low[e], min_kw[index(at)] * size[c] * slots), net.high[e])
+            lowest[k], highest[k] = floor[index(at)] * unit, ceiling[index(at)] * unit
+            if net.stores[c]:
+                net.above[e], net.below[e] = -lowest[k], highest[k]
+        # Backwards, the levels from which the rest can still be met. Forwards, an even share of what is left.
+        lowest[count - 1] = highest[count - 1] = need
+        room[count] = 0.0
+        for k in range(count - 1, -1, -1):
+            e = index(start + k)
+            room[k] = room[k + 1] + min(net.high[e], abs(need))
+            if k:
+                lowest[k - 1] = max(lowest[k - 1], lowest[k] - net.high[e])
+                highest[k - 1] = min(highest[k - 1], highest[k] - net.low[e])
+        level = 0.0
+        for k in range(count):
+            e = index(start + k)
+            even = (need - level) * (room[k] - room[k + 1]) / room[k] if room[k] > 0.0 else 0.0
+            flow = max(min(even, highest[k] - level), lowest[k] - level)
+            net.flow[e] = min(max(flow, net.low[e]), net.high[e])
+            level += net.flow[e]

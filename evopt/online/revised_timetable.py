@@ -1,0 +1,60 @@
+"""The timetable that a run with events has really followed so far."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from evopt.arrays import Floats
+from evopt.errors import listing
+from evopt.online.procedure import Procedure
+from evopt.problem.resolved import Terms, is_timetable
+from evopt.problem.slots import Grid
+from evopt.problem.task import Fleet
+from evopt.problem.terms import Timetable
+from evopt.problem.timetable.rows import END, START, Rows
+
+
+def rows_so_far(procedure: Procedure) -> pd.DataFrame | None:
+    """Each row as it stood in its own slots, up to now or to its vehicle's early departure."""
+    accounts, parts = procedure.accounts, [procedure.accounts.past_rows]
+    if rows := Terms(filter(is_timetable, procedure.route.terms)).timetable:
+        until = np.full(len(rows.labels) + 1, float(accounts.now))
+        until[rows.places(accounts.sessions().labels[list(accounts.left_at)])] = list(accounts.left_at.values())
+        parts.append(_between(rows, procedure.site.grid, accounts.revised_at, until[:-1].repeat(np.diff(rows.pointer))))
+    tables = [part for part in parts if part is not None and len(part)]
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _between(rows: Rows, grid: Grid, since: float, until: Floats) -> pd.DataFrame:
+    table, placed = rows.table.reset_index(drop=True), rows.on(grid)
+    start, end = np.maximum(placed[:, START], since), np.minimum(placed[:, END], until)
+    lasts = placed[:, END] - placed[:, START]
+    for name, column, times in (("start", START, start), ("end", END, end)):
+        table[name] = pd.Series(grid.times(times)).where(times != placed[:, column], table[name].astype(object))
+    table["used_kwh"] *= (end - start) / np.where(lasts > 0, lasts, 1.0)
+    table["target_kwh"] = table["target_kwh"].where(end == placed[:, END])
+    return table[(start < end) | ((since < end) & (end == placed[:, END]))]
+
+
+def as_followed(procedure: Procedure, terms: Terms, fleet: Fleet, measured: Floats) -> tuple[Terms, Fleet]:
+    """The terms and the sessions against which the powers so far show what trips and targets missed.
+
+    For that, a vehicle has the highest power limit that it ever had, and what its battery was `measured` to hold
+    beyond its meter is there from the start.
+    """
+    if (rows := rows_so_far(procedure)) is None:
+        return terms.without(is_timetable), fleet
+    has_rows, max_kw = fleet.labels.to_flat_index().isin(rows["session"]), fleet.max_kw.copy()
+    for ticket, _, former in procedure.accounts.former_max_kw:
+        max_kw[ticket] = max(max_kw[ticket], former if has_rows[ticket] else 0.0)
+    columns = fleet.columns
+    if (more := np.maximum(measured, 0.0) * has_rows).any():
+        columns = columns | {"initial_kwh": columns["initial_kwh"] + more}
+    return Terms([*terms.without(is_timetable), Timetable(rows)]), replace(fleet, max_kw=max_kw, columns=columns)
+
+
+def note_on_absentees(terms: Terms, fleet: Fleet) -> tuple[str, ...]:
+    if terms.timetable is None or not len(absent := terms.timetable.absent_from(fleet)):
+        return ()
+    return (f"the Timetable has rows for session {listing(terms.timetable.labels[absent])}, which has not arrived",)

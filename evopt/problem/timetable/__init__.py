@@ -1,0 +1,1 @@
+"""Timetables, from the user's rows to the bounds on each entry that both routes keep."""

@@ -1,0 +1,197 @@
+"""From rows in continuous time to bounds by entry.
+
+A stay is cut into *pieces* at every slot's end and at every row's start and end, so that all rates are constant within
+a piece. A *level* is what a vehicle has charged since the plan began, in kWh that reach its battery. A trip raises the
+floor and the ceiling of that level by what it uses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.jit import kernel, lean_kernel
+from evopt.problem.timetable.rows import END, MAX_KW, MIN_KW, START, TARGET_KWH, USED_KWH
+
+# The rows of the result by entry, as `Bounds` explains them.
+LOW, HIGH, PRESENCE, USED, FLOOR, TARGET, CEILING, MISSED, LOWERED = range(9)
+# The rows of the result by session: the level at departure, and where min_kw overfills the battery.
+LAST_LEVEL, OVERFULL_AT, OVERFULL_BY = range(3)
+# By piece: its end, the least and the most that the level can rise in it, and the level's bounds at its end.
+_UNTIL, _LEAST, _MOST, _FLOOR, _TARGET, _CEILING, _TOP = range(7)
+_TRACE = 1e-12  # of what trips use
+_INSTANT = 1e-9  # slots: times this close are the same
+
+
+class Stays(NamedTuple):
+    """By session. It has the placed rows `first_row` to `stop_row`, and `floor` and `ceiling` bound its level at first.
+
+    `held` is what its battery holds as the plan begins, and `need` is its net gain from then on.
+    """
+
+    arrival: Floats
+    departure: Floats
+    max_kw: Floats
+    discharge_kw: Floats
+    need: Floats
+    held: Floats
+    floor: Floats
+    ceiling: Floats
+    first_row: Ints
+    stop_row: Ints
+
+
+@kernel
+def walk(stays: Stays, rows: Floats, pointer: Ints, hours: float, efficiency: float) -> tuple[Floats, Floats]:
+    by_entry, by_session, longest = np.zeros((9, pointer[-1])), np.zeros((3, len(stays.need))), 0
+    for v in range(len(stays.need)):
+        longest = max(longest, pointer[v + 1] - pointer[v] + 2 * (stays.stop_row[v] - stays.first_row[v]))
+    pieces = np.empty((longest + 1, 7))
+    for v in range(len(stays.need)):
+        shift = pointer[v] - int(stays.arrival[v])
+        count, used = _cut_into_pieces(stays, v, rows, hours, efficiency, pieces, by_entry, shift)
+        by_session[LAST_LEVEL, v] = stays.need[v] + used
+        _fit_lowest(pieces, count, by_session, v)
+        _fit_highest(pieces, count, by_entry, shift, by_session, v)
+        _bound_slots(pieces, count, by_entry, shift, pointer[v], pointer[v + 1])
+    return by_entry, by_session
+
+
+@lean_kernel
+def _cut_into_pieces(
+    stays: Stays, v: int, rows: Floats, hours: float, efficiency: float, pieces: Floats, by_entry: Floats, shift: int
+) -> tuple[int, float]:
+    """Also adds up each entry's bounds on power. Returns the number of pieces, and the kWh that trips use in all."""
+    now, departure, first, count, used = stays.arrival[v], stays.departure[v], stays.first_row[v], 0, 0.0
+    until = change = now
+    low = high = rate = 0.0
+    while now < departure:
+        if now >= change - _INSTANT:
+            low, high, rate, change = -stays.discharge_kw[v], stays.max_kw[v], 0.0, np.inf
+            while first < stays.stop_row[v] and rows[first, END] <= now + _INSTANT:
+                first += 1
+            for r in range(first, stays.stop_row[v]):
+                if rows[r, START] > now + _INSTANT:
+                    change = min(change, rows[r, START])
+                    break
+                if rows[r, END] > now + _INSTANT:
+                    change = min(change, rows[r, END])
+                    high = rows[r, MAX_KW] if rows[r, MAX_KW] < high else high
+                    low = rows[r, MIN_KW] if rows[r, MIN_KW] > low else low
+                    low = max(low, 0.0) if rows[r, MAX_KW] == 0.0 else low
+                    rate += rows[r, USED_KWH] / (rows[r, END] - rows[r, START]) if rows[r, USED_KWH] > 0.0 else 0.0
+            low = min(low, high)  # an operator may have lowered the session's own limit since
+        entry, until = shift + int(now), min(np.floor(now) + 1.0, departure)
+        until = change if change < until - _INSTANT else until
+        part, target = until - now, -np.inf
+        for r in range(first, stays.stop_row[v] if until >= change - _INSTANT else 0):
+            if rows[r, START] > until + _INSTANT:
+                break
+            if abs(rows[r, END] - until) <= _INSTANT and rows[r, TARGET_KWH] > target:
+                target = rows[r, TARGET_KWH]
+        used += rate * part
+        by_entry[LOW, entry] += low * part
+        by_entry[HIGH, entry] += high * part
+        by_entry[PRESENCE, entry] += part if high > 0.0 or low < 0.0 else 0.0
+        by_entry[USED, entry] += rate * part
+        piece = pieces[count]
+        piece[_UNTIL] = until
+        piece[_LEAST] = low * part * hours * (efficiency if low > 0.0 else 1.0 / efficiency)
+        piece[_MOST] = high * part * hours * efficiency
+        piece[_FLOOR] = stays.floor[v] + used
+        piece[_TARGET] = target - stays.held[v] + used
+        piece[_CEILING] = stays.ceiling[v] + used
+        now, count = until, count + 1
+    return count, used
+
+
+@lean_kernel
+def _fit_lowest(pieces: Floats, count: int, by_session: Floats, v: int) -> None:
+    """Follow the lowest level that there can be. Where that is over the ceiling or the last level, raise those."""
+    level = 0.0
+    for k in range(count):
+        level = max(level + pieces[k, _LEAST], pieces[k, _FLOOR])
+        over = level - (min(pieces[k, _CEILING], by_session[LAST_LEVEL, v]) if k == count - 1 else pieces[k, _CEILING])
+        if over > by_session[OVERFULL_BY, v]:
+            by_session[OVERFULL_AT, v], by_session[OVERFULL_BY, v] = pieces[k, _UNTIL], over
+        pieces[k, _CEILING] = max(pieces[k, _CEILING], level)
+    by_session[LAST_LEVEL, v] = max(by_session[LAST_LEVEL, v], level)
+
+
+@lean_kernel
+def _fit_highest(pieces: Floats, count: int, by_entry: Floats, shift: int, by_session: Floats, v: int) -> None:
+    """Follow the highest level that there can be, and give up what even that leaves unmet.
+
+    A target is lowered. What a trip misses is taken to come from elsewhere, so all later bounds fall by it.
+    """
+    top = by_session[LAST_LEVEL, v]
+    for k in range(count - 1, -1, -1):
+        pieces[k, _TOP] = top = min(top, pieces[k, _CEILING])
+        top -= pieces[k, _LEAST]
+    level = missed = 0.0
+    for k in range(count):
+        piece, entry = pieces[k], shift + int(np.ceil(pieces[k, _UNTIL])) - 1
+        level = min(level + piece[_MOST], piece[_TOP])
+        if level < piece[_FLOOR]:
+            by_entry[MISSED, entry] += piece[_FLOOR] - level
+            missed, level = missed + (piece[_FLOOR] - level), piece[_FLOOR]
+        if level < piece[_TARGET]:
+            by_entry[LOWERED, entry] = max(by_entry[LOWERED, entry], piece[_TARGET] - level)
+            piece[_TARGET] = level
+        for bound in (_FLOOR, _TARGET, _CEILING):
+            piece[bound] -= missed
+    by_session[LAST_LEVEL, v] = level - missed
+
+
+@lean_kernel
+def _bound_slots(pieces: Floats, count: int, by_entry: Floats, shift: int, first: int, stop: int) -> None:
+    """A bound within a slot holds for some way to draw the slot's energy, if the levels at both its ends allow that."""
+    for entry in range(first, stop):
+        by_entry[FLOOR, entry] = by_entry[TARGET, entry] = -np.inf
+        by_entry[CEILING, entry] = np.inf
+    last, least, most = -1, 0.0, 0.0  # how far the level can have risen since the slot began
+    for k in range(count):
+        piece, entry = pieces[k], shift + int(np.ceil(pieces[k, _UNTIL])) - 1
+        least, most = (least, most) if entry == last else (0.0, 0.0)
+        last, least, most = entry, least + piece[_LEAST], most + piece[_MOST]
+        by_entry[FLOOR, entry] = max(by_entry[FLOOR, entry] + piece[_LEAST], piece[_FLOOR])
+        by_entry[TARGET, entry] = max(by_entry[TARGET, entry] + piece[_LEAST], piece[_TARGET])
+        by_entry[CEILING, entry] = min(by_entry[CEILING, entry] + piece[_MOST], piece[_CEILING])
+        if entry > first and k + 1 < count and piece[_UNTIL] != np.ceil(piece[_UNTIL]):
+            by_entry[FLOOR, entry - 1] = max(by_entry[FLOOR, entry - 1], piece[_FLOOR] - most)
+            by_entry[TARGET, entry - 1] = max(by_entry[TARGET, entry - 1], piece[_TARGET] - most)
+            by_entry[CEILING, entry - 1] = min(by_entry[CEILING, entry - 1], piece[_CEILING] - least)
+
+
+@kernel
+def follow(
+    pointer: Ints,
+    power: Floats,
+    hours: float,
+    efficiency: float,
+    stops_when_full: bool,
+    most: Floats,
+    given: tuple[Floats, ...],
+) -> Floats:
+    """The `given` floor, target, ceiling, missed and lowered kWh once what `power` misses is given up, and levels.
+
+    A vehicle's trips can miss at `most` what they use. Beyond that, a level under the floor is a breach.
+    """
+    floor, target, ceiling, missed, lowered = given
+    found = np.empty((6, len(power)))
+    for v in range(len(pointer) - 1):
+        level = more = lacked = 0.0  # `more` has been missed on trips so far, beyond what the bounds had given up
+        for e in range(pointer[v], pointer[v + 1]):
+            level += hours * (power[e] * efficiency if power[e] > 0.0 else power[e] / efficiency)
+            level = min(level, ceiling[e] - more) if stops_when_full else level
+            under = max(min(floor[e] - more - level, most[v] - more), 0.0)
+            more += under
+            before, lacked = lacked, max(target[e] - more - level, 0.0)
+            found[0, e] = floor[e] - more
+            found[1, e] = target[e] - more - lacked
+            found[2, e] = level if under > _TRACE * most[v] else ceiling[e] - more
+            found[3, e] = missed[e] + under
+            # A target within this slot that took full power also lacks what was lacking as the slot began.
+            found[4, e] = lowered[e] + max(lacked, before if lowered[e] > 0.0 else 0.0)
+            found[5, e] = level
+    return found
