@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 
 # A record's class, and its fields. `field=attribute` is for an attribute with another name. A field that an older
 # file lacks takes its default. Classes are named rather than imported, as some lie in the layers above.
@@ -34,6 +34,7 @@ _RECORDS = {
     "demand_charge": ("problem.terms:DemandCharge", "price_per_kw period peak_so_far_kw during minimum_kw"),
     "revised_during": ("problem.counted_slots:RevisedDuring", "past ahead peak_slot"),
     "v2g": ("problem.terms:V2G", "efficiency wear_per_kwh"),
+    "timetable": ("problem.terms:Timetable", "table"),
     "operator": (
         "online.saved:SavedOperator",
         "max_kw solver options labels sent last_sent allow_shortfall setting terms forecast learnt accounts cause "
@@ -44,8 +45,8 @@ _RECORDS = {
     "accounts": (
         "online.accounts:Accounts",
         "ledger sessions=known tickets=known_tickets quotes owed planned measured former_max_kw off_plan let_down "
-        "lost_to_levels left_early load slot_prices limit_prices past_limits revised_at carried_cost overtaken solver "
-        "error notes",
+        "lost_to_levels missing_rows left_early left_at load slot_prices limit_prices past_limits past_rows "
+        "revised_at carried_cost overtaken solver error notes",
     ),
     "ledger": ("online.engine:Ledger", "arrival departure max_kw need left pointer power queue present counts"),
     "setpoints": ("online.levels.setpoints:Sent", "start kw mean_kw lost_kwh"),

@@ -67,6 +67,13 @@ class Writer:
             return {"mapping": [[self.encoded(key), self.encoded(item)] for key, item in value.items()]}
         if isinstance(value, pd.Series):
             return {"series": [self.encoded(value.to_numpy()), self._index(value.index)]}
+        if isinstance(value, pd.DataFrame):
+            return {
+                "table": [
+                    self.encoded({name: pd.Index(value[name], tupleize_cols=False) for name in value}),
+                    self._index(value.index),
+                ]
+            }
         if isinstance(value, pd.Index):
             return self._index(value)
         if isinstance(value, np.ndarray) and value.dtype.hasobject:
@@ -171,6 +178,7 @@ _BUILDERS: dict[str, Any] = _AS_TEXT | {
     "frozenset": frozenset,
     "mapping": dict,
     "series": lambda parts: pd.Series(*parts),
+    "table": lambda parts: pd.DataFrame(*parts),
     "objects": lambda items: np.fromiter(items, object, len(items)),
     "levels": pd.MultiIndex.from_arrays,
     "index": lambda parts: pd.Index(parts[0], name=parts[1], tupleize_cols=False),

@@ -244,7 +244,7 @@ def test_every_field_of_the_format_is_an_argument_of_its_class():
     for name, (path, _) in saved_format._RECORDS.items():
         arguments = inspect.signature(resolve_name(f"evopt.{path}")).parameters
         assert set(saved_format.ATTRIBUTES[name].values()) <= set(arguments), name
-        assert set(arguments) - set(saved_format.ATTRIBUTES[name].values()) <= {"memo", "hint", "gone"}, name
+        assert set(arguments) - set(saved_format.ATTRIBUTES[name].values()) <= {"memo", "hint", "kept_to", "gone"}, name
 
 
 def test_other_files_are_refused(tmp_path):

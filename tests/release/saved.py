@@ -75,3 +75,22 @@ def metered_operator():
 
 def metered_schedule():
     return metered_operator().schedule()
+
+
+def timetable():
+    times = START + np.array([[9, 11], [12, 13], [8, 12]]) * HOUR
+    rules = {"max_kw": [0, 0, None], "used_kwh": [9, 4, None], "target_kwh": [None, None, 6]}
+    return evopt.Timetable({"session": ["van", "van", ("bus", 7)], "start": times[:, 0], "end": times[:, 1]} | rules)
+
+
+def timetabled_operator():
+    """The limit leaves the van short for its second trip."""
+    start, limit = START + 8 * HOUR, evopt.SiteLimit(pd.Series([9, 9, 9, 3, 9, 9], START + np.arange(8, 14) * HOUR))
+    site = {"start": start, "end": start + 6 * HOUR, "max_kw": 11, "shortfall": "allow", "cost": evopt.Quadratic()}
+    live = evopt.Operator(0.0, "1h", **site, terms=[timetable(), limit])
+    live.arrive("van", start + 6 * HOUR, 2, initial_kwh=0), live.arrive(("bus", 7), start + 6 * HOUR, 6)
+    live.advance()
+    live.revise(terms=[timetable(), limit])
+    live.depart(("bus", 7))
+    live.advance()
+    return live

@@ -91,6 +91,18 @@ def test_the_accounts_of_a_metered_run_open_whole():
     assert operator.schedule().verify().ok
 
 
+@pytest.mark.filterwarnings("ignore::evopt.EvoptWarning")
+def test_a_run_under_a_timetable_opens_whole():
+    operator, schedule = (evopt.load(HERE / f"{kind}_format_4.npz") for kind in ("operator", "schedule"))
+    built = saved.timetabled_operator()
+    while not operator.done:
+        operator.advance(), built.advance()
+    for each in (schedule, operator.schedule(), built.schedule()):
+        assert each.total_load.tolist() == pytest.approx([9, 0, 0, 3, 0, 2])
+        assert each.shortfall.to_dict() == pytest.approx({"van": 1, ("bus", 7): 6})
+        assert each.verify().ok
+
+
 def test_a_former_file_whose_prices_had_a_date_offset_opens():
     operator = evopt.load(HERE / "operator_offset_format_2.npz")
     operator.revise(base_load=1.0)
