@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from evopt.coupled.flexibility import Flexibility
 from evopt.errors import EvoptError, EvoptWarning, InfeasibleError, InputError, SolverError
 from evopt.offline import solve_offline, water_fill
 from evopt.online.evaluate import evaluate
@@ -21,6 +22,7 @@ from evopt.studies.cross_check import cross_check
 
 if TYPE_CHECKING:
     from evopt import plots
+    from evopt.coupled.solve import solve_coupled
     from evopt.io.loading import load
     from evopt.io.series.reader import read_series
     from evopt.io.sessions import read_sessions
@@ -42,6 +44,7 @@ __all__ = [
     "EvoptError",
     "EvoptWarning",
     "Exponential",
+    "Flexibility",
     "Forecast",
     "GroupLimit",
     "InfeasibleError",
@@ -68,6 +71,7 @@ __all__ = [
     "read_series",
     "read_sessions",
     "simulate",
+    "solve_coupled",
     "solve_offline",
     "solve_online",
     "sweep",
@@ -87,6 +91,7 @@ _LAZY = {
     "load": "io.loading",
     "read_series": "io.series.reader",
     "read_sessions": "io.sessions",
+    "solve_coupled": "coupled.solve",
     "sweep": "studies.sweep",
 }
 

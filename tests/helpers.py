@@ -148,6 +148,16 @@ def one_sided_derivatives(case, row, cost_of, step):
     return sides
 
 
+def assert_derivatives(ends, case, row, cost_of, tolerance):
+    """A short step magnifies a solver's rounding and a long one may cross a kink, so any of three will do."""
+    found = []
+    for step in (1e-4, 3e-3, 1e-5):
+        found.append(one_sided_derivatives(case, row, cost_of, step))
+        if np.isclose(found, np.asarray(ends), 0, tolerance).any(axis=0).all():
+            return
+    raise AssertionError(f"{list(ends)} are not the derivatives {found}")
+
+
 @contextmanager
 def in_python():
     """Run every kernel uncompiled, though it may be compiled already."""

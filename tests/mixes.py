@@ -202,7 +202,7 @@ class Usual(Mix):
         return terms + [evopt.GroupLimit("circuit", circuits)] * bool(circuits) + self.charges()
 
 
-def _model(mix, energy):
+def plain_model(mix, energy):
     """Dense, unscaled and as obvious as possible."""
     case, presence = mix.case, mix.case.presence()
     power = cp.Variable(presence.shape)
@@ -247,7 +247,7 @@ def _timetable_rules(mix, v, rows, power):
     return [*rules, held >= 0] if used.any() else rules
 
 
-def _solved(objective, rules):
+def solved_plainly(objective, rules):
     problem = cp.Problem(cp.Minimize(objective), rules)
     if problem.is_lp():
         problem.solve("HIGHS", primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
@@ -260,8 +260,8 @@ def plain_optimum(mix, flatten=False):
     """The cost and the load, or None twice. With `flatten`, a bill's load is the flattest of the cheapest."""
     if (mix.case.energy < 0).any() and not mix.v2g and mix.rows is None:
         return None, None
-    load, rules = _model(mix, mix.case.energy)
-    if _solved(cp.Constant(0), rules) is None:
+    load, rules = plain_model(mix, mix.case.energy)
+    if solved_plainly(cp.Constant(0), rules) is None:
         return None, None
     bill = cp.multiply(mix.b, load)
     cost = mix.case.hours * cp.sum(bill if mix.sell is None else cp.maximum(bill, cp.multiply(mix.sell, load)))
@@ -272,19 +272,19 @@ def plain_optimum(mix, flatten=False):
             floor = max(charge.minimum_kw, charge.peak_so_far_kw * (start == 0))
             slots = start + np.flatnonzero(counted[start : start + length])
             cost += charge.price_per_kw * (cp.maximum(cp.max(load[slots]), floor) if len(slots) else floor)
-    least = _solved(cost + mix.case.hours * mix.a * cp.sum_squares(load) if mix.a else cost, rules)
+    least = solved_plainly(cost + mix.case.hours * mix.a * cp.sum_squares(load) if mix.a else cost, rules)
     if flatten and not mix.a:
-        _solved(cp.sum_squares(load), [*rules, cost <= least + 1e-11 * (1 + abs(least))])
+        solved_plainly(cp.sum_squares(load), [*rules, cost <= least + 1e-11 * (1 + abs(least))])
     return least, load.value
 
 
 def plain_shortfall(mix):
     """By priority: the most energy, and then the least Σ missing²/need."""
     need, missing = mix.case.energy, cp.Variable(len(mix.case.energy))
-    rules = [*_model(mix, need - missing)[1], missing >= 0, missing <= need]
+    rules = [*plain_model(mix, need - missing)[1], missing >= 0, missing <= need]
     priority = mix.case.columns.get("priority", 0 * need)
     for level in np.unique(priority)[::-1]:
         total = (priority == level) @ missing
-        rules.append(total <= _solved(total, rules) + 1e-9)
-    _solved(cp.sum_squares(cp.multiply(missing, 1 / np.sqrt(np.maximum(need, 1e-9)))), rules)
+        rules.append(total <= solved_plainly(total, rules) + 1e-9)
+    solved_plainly(cp.sum_squares(cp.multiply(missing, 1 / np.sqrt(np.maximum(need, 1e-9)))), rules)
     return missing.value

@@ -23,7 +23,7 @@ from evopt.problem.limits import reverse_name
 from evopt.problem.task import Outcome
 from evopt.results.cheapest_slots import merit_order
 
-_UNSETTLED = "the ends of {} could not all be settled; in their place is the solver's dual, which lies between them"
+UNSETTLED = "the ends of {} could not all be settled; in their place is the solver's dual, which lies between them"
 
 
 def read_duals(program: Program) -> dict[str, Floats]:
@@ -69,12 +69,12 @@ class Prices:
         rows = {own: scaled.form.rows_of(named[own].kept) for both in sides.values() for own in both}
         face = DualFace(system, slack, y, np.concatenate([scaled.energy, scaled.balance, *rows.values()]))
         high, low = (duals["energy"] - unit_price * face.move(scaled.energy, sign) for sign in (-1, 1))
-        notes, balance = (_UNSETTLED.format("the price ranges"),) * face.unsettled, scaled.balance
+        notes, balance = (UNSETTLED.format("the price ranges"),) * face.unsettled, scaled.balance
 
         def later(own: Any, sign: int) -> Floats:
             move = unit_price * face.move(own, sign)
             if face.unsettled and not notes:
-                warnings.warn(_UNSETTLED.format("the slots' prices"), EvoptWarning, stacklevel=2)
+                warnings.warn(UNSETTLED.format("the slots' prices"), EvoptWarning, stacklevel=2)
             return move
 
         def by_slot() -> Floats:

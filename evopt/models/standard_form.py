@@ -32,26 +32,26 @@ def _scs_with_integers() -> Any:
 class StandardForm:
     """Minimise ½·x·hessian·x + slope·x + constant, with rhs − rows·x zero where `equal`, in `cones`, and else ≥ 0."""
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(self, problem: cp.Problem, whose: str = "a term") -> None:
         self._problem, whole = problem, has_integers(problem)
         if unset := [each.name() for each in problem.parameters() if each.value is None]:
-            raise InputError(f"the parameter {unset[0]!r} of a term has no value; set its `value` first")
+            raise InputError(f"the parameter {unset[0]!r} of {whose} has no value; set its `value` first")
         try:
             data, self._chain, self._inverse = problem.get_problem_data(
                 _scs_with_integers() if whole else cp.SCS, ignore_dpp=not _keeps_parameters(problem)
             )
         except Exception as error:  # each atom has errors of its own
             raise InputError(
-                f"CVXPY cannot compile the model ({type(error).__name__}: {error}); check the terms"
+                f"CVXPY cannot compile the model ({type(error).__name__}: {error}); check {whose}"
             ) from error
         self.rows, self.rhs, self.slope = sparse.csr_array(data["A"]), data["b"], data["c"]
         height, width = self.rows.shape
         self.hessian = sparse.csr_array(data.get("P", (width, width)))
         if not all(np.isfinite(part).all() for part in (self.rows.data, self.hessian.data, self.slope)):
-            raise InputError("a term multiplies a variable by NaN or infinity; fill in its data, or use where=")
+            raise InputError(f"{whose} multiplies a variable by NaN or infinity; fill in its data, or use where=")
         self.equal, self.cones = np.arange(height) < data["dims"].zero, cones_of(data["dims"])
         if np.isnan(self.rhs).any():
-            raise InputError("a term's constraint holds NaN; fill in its data, or leave those rows out with where=")
+            raise InputError(f"{whose}'s constraint holds NaN; fill in its data, or leave those rows out with where=")
         self.integer, self.boolean = np.zeros((2, width), dtype=bool)
         if whole:
             marks = data["param_prob"].x.attributes

@@ -22,6 +22,7 @@ from evopt.results.sizes import magnitudes, price_sizes, session_price_sizes, si
 from evopt.results.term_checks import check_batteries, check_built_in, check_limits, check_timetable
 
 _ACCOUNTS = ("energy", "total load", "shortfall", "cost")  # these hold whatever was drawn
+_OPTIMA = ("Offline", "Re-planned", "Coupled")
 _VISIBLE = 1e-5  # of the load: 1e-9 of this is 45 roundings
 
 
@@ -59,8 +60,8 @@ def new_audit(task: Task, power: Floats, applied: Check, timetable: Bounds | Non
 
 def verify(result: Result, claim: Outcome, tolerance: float) -> Verification:
     """Check `claim`, which is what a schedule shows of its `result`."""
-    task, curve, terms, optimal = result.task, result.curve, result.terms, result.kind in ("Offline", "Re-planned")
-    smooth = not terms and not curve.has_kinks
+    task, curve, terms, optimal = result.task, result.curve, result.terms, result.kind in _OPTIMA
+    smooth = not terms and not curve.has_kinks and result.kind != "Coupled"  # whose ranges reach beyond its bill's
     audit, inspection = new_audit(task, claim.power, result.check_as_applied, bounds_of(terms, task))
     if claim.max_kw is not None:
         audit.max_kw = np.where(claim.max_kw == task.power_limits(), audit.max_kw, claim.max_kw)

@@ -11,7 +11,7 @@ import pytest
 import evopt
 from evopt import Forecast, solve_online
 from tests.explicit.test_sites import UNSCALED, seeds
-from tests.helpers import KINDS, assert_close, one_sided_derivatives
+from tests.helpers import KINDS, assert_close, assert_derivatives
 from tests.mixes import plain_optimum, random_depot
 
 pytestmark = pytest.mark.filterwarnings(
@@ -55,8 +55,8 @@ def test_cost_load_and_ranges_agree_with_plain_cvxpy(kind):
         cost, load = plain_optimum(served, flatten=True)
         assert schedule.cost == pytest.approx(cost, rel=1e-8, abs=1e-7), seed
         assert_close(schedule.total_load, load, 1e-5, scale=10)
-        sides = one_sided_derivatives(served.case, row, lambda c, m=served: plain_optimum(replace(m, case=c))[0], 1e-4)
-        assert_close(schedule.price_range.iloc[row], sides, 1e-5, max(1, np.abs(schedule.duals["load"]).max()))
+        ends, tolerance = schedule.price_range.iloc[row], 1e-5 * max(1, np.abs(schedule.duals["load"]).max())
+        assert_derivatives(ends, served.case, row, lambda c, m=served: plain_optimum(replace(m, case=c))[0], tolerance)
     assert compared >= len(seeds(20)) / 4
 
 

@@ -22,7 +22,7 @@ from evopt.problem.resolved import EXPORT, IMPORT
 from evopt.problem.task import PROMISED, Task
 from evopt.problem.timetable.bounds import Bounds
 
-_NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place
+NOISE = 4e-14  # of the sum of all loads: what rounding can pile up in one place
 BUY, SELL, EXPORTS, IMPORTS, FEEDERS = range(5)  # the order of a `Calendar`'s prices and limits
 _NO_CHARGES = np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, 0), dtype=bool)
 _NO_SLOTS = np.empty(0, dtype=bool)
@@ -53,6 +53,8 @@ class SiteArrays(NamedTuple):
 class SiteFlow:
     """Identical vehicles are one class, and share its power equally. Prices `by_slot` take some more segments.
 
+    With `apart`, every slot is a segment.
+
     Attributes:
         first, shown, length: By segment, its first slot, the segment whose prices its slots have, and its slots.
         tariff: The prices to buy and to sell, by segment.
@@ -72,6 +74,7 @@ class SiteFlow:
         timetable: Bounds | None = None,
         *,
         by_slot: bool,
+        apart: bool = False,
     ) -> None:
         self.task, self.curve, self.limits, self.has_slot_prices = task, curve, limits, by_slot
         self.peak_periods, self.noise, self.unplaced, self.short = charges, 0.0, 0.0, False
@@ -87,6 +90,7 @@ class SiteFlow:
         if timetable is not None:
             self.to_charge, kind = timetable.last_level, timetables.kinds(timetable)
             batteries, varying = timetables.loosest(timetable), np.vstack([varying, timetables.breaks(timetable)])
+        varying = np.vstack([varying, np.arange(len(base))]) if apart else varying
         own = fleet.arrival, fleet.departure, self.to_charge, fleet.max_kw
         net, vehicles, costs, peaks, rest, self.tariff, by_segment, by_class, self._entries = build(
             Calendar(task.start, base, constants, varying, *periods_of(task, charges)),
@@ -242,4 +246,4 @@ def read_loads(site: SiteArrays) -> tuple[float, float, float]:
         unplaced = max(unplaced, abs(net.load[n]))
     for need in vehicles.need:
         total += abs(need)
-    return _NOISE * total, unplaced, max(passed, unplaced)
+    return NOISE * total, unplaced, max(passed, unplaced)

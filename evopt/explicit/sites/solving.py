@@ -103,10 +103,12 @@ def _solved_site(
     return (site := new_site(timetable)), *optimum(site)
 
 
-def _new_site(task: Task, curve: Curve, terms: Terms, timetable: Bounds | None, *, by_slot: bool) -> SiteFlow:
+def _new_site(
+    task: Task, curve: Curve, terms: Terms, timetable: Bounds | None, *, by_slot: bool, apart: bool = False
+) -> SiteFlow:
     limits, batteries = _with_export_conceded(task, terms), batteries_of(task.fleet, terms.v2g is not None)
     charges = [peaks_of(charge, task) for charge in terms.paid_charges]
-    return SiteFlow(task, curve, limits, batteries, charges, timetable, by_slot=by_slot)
+    return SiteFlow(task, curve, limits, batteries, charges, timetable, by_slot=by_slot, apart=apart)
 
 
 @dataclass(slots=True)
@@ -121,6 +123,7 @@ class LaterPrices:
     noise: float
     found: SitePrices | None = None
     timetable: Bounds | None = None
+    apart: bool = False  # slots with the same data may have different loads
 
     @property
     def need(self) -> Floats:
@@ -131,7 +134,7 @@ class LaterPrices:
         return outcome
 
     def site(self) -> SiteFlow:
-        site = _new_site(self.task, self.curve, self.terms, self.timetable, by_slot=True)
+        site = _new_site(self.task, self.curve, self.terms, self.timetable, by_slot=True, apart=self.apart)
         return site.adopt(self.power, self.noise)
 
     def _prices(self) -> SitePrices:

@@ -1,0 +1,1 @@
+"""A whole fleet as one variable per slot in someone else's problem."""

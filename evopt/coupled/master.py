@@ -1,0 +1,165 @@
+"""The user's problem as scaled matrices, to which each fleet adds rows and columns of its own."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from evopt.arrays import Floats, Ints
+from evopt.coupled.loads import Loads
+from evopt.errors import InfeasibleError, InputError
+from evopt.models.minimising import best_integers, minimise
+from evopt.models.solvers import NotOptimal, Solver
+from evopt.models.standard_form import StandardForm
+from evopt.models.system import Objective, Solution, System
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """What one fleet adds: `rows`·(its loads, then new columns) = 0, with all those between `low` and `high`.
+
+    A load counts from a load that the fleet can draw, and in the fleet's unit.
+    """
+
+    rows: sparse.coo_array
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, height: int, parts: list[tuple[Ints, Ints, Floats | float]], low: Floats, high: Floats) -> "Block":
+        """From the rows, columns and values of its coefficients."""
+        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
+        return cls(sparse.coo_array((values, (rows, columns)), (height, len(low))), low, high)
+
+
+class Master:
+    """`own` and `goal` are the user's problem alone, and `columns` are those of each fleet's loads."""
+
+    def __init__(self, problem: cp.Problem, variables: list[cp.Variable], fleets: list[Loads]) -> None:
+        if not problem.is_dcp():
+            raise InputError("the problem is not convex by CVXPY's DCP rules; see problem.is_dcp()")
+        self.form = form = StandardForm(problem, "the problem")
+        self.columns = [form.columns_of(variable) for variable in variables]
+        self._fleets = fleets
+        self._origin, known = np.zeros(len(form.slope)), np.where(form.integer, 1.0, np.nan)
+        for own, loads in zip(self.columns, fleets, strict=True):
+            self._origin[own], known[own] = loads.flattest, loads.unit_kw
+        self._column_unit, self._row_unit = _units(form, known)
+        rhs = (form.rhs - form.rows @ self._origin) / self._row_unit
+        rows = _scaled(form.rows, np.isfinite(rhs) / self._row_unit, self._column_unit)
+        rhs = np.where(np.isfinite(rhs), rhs, np.sign(rhs))  # an empty row that always holds, or never
+        switches = np.flatnonzero(form.boolean)
+        self.own = System(rows, rhs, form.equal, form.cones, np.flatnonzero(form.integer))
+        self.own = self.own.with_bounds((switches, -1.0, 0.0), (switches, 1.0, 1.0)) if len(switches) else self.own
+        slope = (form.slope + form.hessian @ self._origin) * self._column_unit
+        hessian = _scaled(form.hessian, self._column_unit, self._column_unit)
+        self._unit_cost = float(max(np.abs(slope).max(), np.abs(hessian.data).max(initial=0.0))) or 1.0
+        self.goal = Objective(slope / self._unit_cost, hessian / self._unit_cost)
+
+    def widened(self, blocks: list[Block]) -> tuple[System, list[Ints], list[Ints]]:
+        """With each block's columns and rows."""
+        own = self.own.rows.tocoo()
+        parts, columns, rows, (height, width) = [(own.row, own.col, own.data)], [], [], own.shape
+        for loads, block in zip(self.columns, blocks, strict=True):
+            more_rows, more_columns = block.rows.shape[0], len(block.low) - len(loads)
+            columns.append(np.append(loads, width + np.arange(more_columns)))
+            rows.append(height + np.arange(more_rows))
+            parts.append((height + block.rows.row, columns[-1][block.rows.col], block.rows.data))
+            height, width = height + more_rows, width + more_columns
+        rhs, equal = [self.own.rhs, np.zeros(height - own.shape[0])], np.ones(height, dtype=bool)
+        equal[: own.shape[0]] = self.own.equal
+        for where, block in zip(columns, blocks, strict=True):
+            for sign, bound in ((-1.0, block.low), (1.0, block.high)):
+                bounded = np.flatnonzero(np.isfinite(bound))
+                parts.append((height + np.arange(len(bounded)), where[bounded], np.full(len(bounded), sign)))
+                rhs.append(sign * bound[bounded])
+                height += len(bounded)
+        row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        matrix, equal = (
+            sparse.csr_array((value, (row, column)), (height, width)),
+            np.pad(equal, (0, height - len(equal))),
+        )
+        return replace(self.own, rows=matrix, rhs=np.concatenate(rhs), equal=equal), columns, rows
+
+    def solve(self, system: System, solver: Solver, centres: list[Floats] | None, pull: float) -> Solution:
+        """With a quadratic `pull` towards the loads at the `centres`, if there are any. Integers leave no duals."""
+        hessian, more = self.goal.hessian, system.width - self.own.width
+        wider = hessian.data, hessian.indices, np.pad(hessian.indptr, (0, more), "edge")
+        goal = Objective(np.pad(self.goal.slope, (0, more)), sparse.csr_array(wider, (system.width,) * 2))
+        if centres is not None:
+            curvature, slope = np.zeros(system.width), goal.slope.copy()
+            curvature[np.concatenate(self.columns)] = pull
+            slope[np.concatenate(self.columns)] -= pull * self._scaled_loads(centres)
+            goal = Objective(slope, goal.hessian + sparse.diags_array(curvature, format="csr"))
+        try:
+            if not len(system.integers):
+                return minimise(system, goal, solver)
+            if (x := best_integers(system, goal, solver)) is not None:
+                return Solution(x, np.zeros(len(system.rhs)))
+        except NotOptimal as error:
+            if "infeasible" not in error.status or "unbounded" in error.status:
+                raise
+        raise InfeasibleError(
+            "the problem's constraints leave no load that the fleets can draw; loosen them. "
+            "A fleet's envelope() shows its bounds, and nearest() how close it can come to a given load"
+        )
+
+    def _scaled_loads(self, loads: list[Floats]) -> Floats:
+        columns = np.concatenate(self.columns)
+        return np.asarray((np.concatenate(loads) - self._origin[columns]) / self._column_unit[columns])
+
+    def distance(self, solution: Solution, centres: list[Floats] | None) -> float:
+        columns = np.concatenate(self.columns)
+        return 0.0 if centres is None else float(np.abs(solution.x[columns] - self._scaled_loads(centres)).max())
+
+    def loads(self, solution: Solution) -> list[Floats]:
+        return [self._origin[own] + self._column_unit[own] * solution.x[own] for own in self.columns]
+
+    def prices(self, solution: Solution, centres: list[Floats] | None = None, pull: float = 0.0) -> list[Floats]:
+        """By fleet and slot, what one more unit of load would cost the user, scaled."""
+        x, y, columns = solution.x[: self.own.width], solution.y[: len(self.own.rhs)], np.concatenate(self.columns)
+        marginal = self.goal.gradient(x) + self.own.rows.T @ y
+        if centres is not None:
+            marginal[columns] += pull * (x[columns] - self._scaled_loads(centres))
+        return [marginal[own] * (not len(self.own.integers)) for own in self.columns]
+
+    def per_kwh(self, fleet: int) -> float:
+        """What such a price of 1 is in currency."""
+        return self._unit_cost / self._fleets[fleet].unit_kw / self._fleets[fleet].task.slot_hours
+
+    def write(self, solution: Solution) -> None:
+        """Leave it in the user's variables and duals."""
+        x = np.clip(solution.x[: self.own.width], self.own.box.low, self.own.box.high)
+        y = solution.y[: len(self._row_unit)] * self._unit_cost / self._row_unit
+        self.form.write(self._origin + self._column_unit * x, y)
+
+
+def _scaled(matrix: sparse.csr_array, by_row: Floats, by_column: Floats) -> sparse.csr_array:
+    scaled = matrix.copy()
+    scaled.data *= by_row.repeat(np.diff(matrix.indptr)) * by_column[matrix.indices]
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def _units(form: StandardForm, known: Floats) -> tuple[Floats, Floats]:
+    """By column and by row. A user's variable may be in MW or per unit, so its size is read from its rows.
+
+    A row takes the size of its largest known term, and a column the size at which it matches the rows that have one.
+    """
+    entries = form.rows.tocoo()
+    row, column, size = (own[entries.data != 0] for own in (entries.row, entries.col, np.abs(entries.data)))
+    group = np.arange(len(form.rhs))
+    for cones in form.cones:  # a cone is the same only if all its rows are scaled alike
+        group[cones.rows] = cones.rows[:, :1]
+    while True:
+        by_row, by_column = np.zeros(len(group)), np.zeros(len(known))
+        np.fmax.at(by_row, group[row], size * np.where(form.integer, np.nan, known)[column])
+        np.fmax.at(by_column, column, by_row[group[row]] / size)
+        if not (found := np.isnan(known) & (by_column > 0)).any():
+            break
+        known = np.where(found, by_column, known)
+    known, others = np.nan_to_num(known, nan=1.0), np.zeros(len(group))
+    np.fmax.at(others, group[row], size * known[column])
+    by_row = np.where(by_row > 0, by_row, others)
+    return known, np.where(by_row > 0, by_row, 1.0)[group]

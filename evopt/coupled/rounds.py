@@ -1,0 +1,96 @@
+"""Solving the user's problem again and again, until each fleet can draw the load that it is given."""
+
+import logging
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from evopt.arrays import Floats
+from evopt.coupled.cuts import Cuts
+from evopt.coupled.loads import Loads
+from evopt.coupled.master import Block, Master
+from evopt.coupled.whole import whole_block
+from evopt.display import progress
+from evopt.explicit.sites.solving import LaterPrices
+from evopt.models.solvers import Solver
+from evopt.models.system import Solution
+from evopt.problem.costs import QuadraticCurve
+from evopt.problem.task import Outcome
+
+MOST_ROUNDS = 200
+_EXACT = 1e-9  # of a fleet's load
+_NEARLY = 1e-6
+
+# The fleet is asked for the load nearest to the wanted one less a step along its prices, which at the optimum is the
+# same load. A long step finds the inequalities that the optimum needs sooner, and a short one is more exact.
+_LONG_STEP, _SHORT_STEP = 10.0, 1e-2
+
+# Several fleets can often share a load in many ways at one cost, and a solver would roam among those for ever. So each
+# round is pulled weakly towards the last loads that the fleets could draw. At the end that pull is nothing.
+_PULL, _NO_PULL = 1e-6, 1e-10
+_LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "HIGHS", "PDLP", "SCIP", "SCIPY")  # or poor at anything else
+
+WHOLE = 32  # entries for each slot, shared among the fleets, up to which a fleet is entered whole
+_PATIENCE = 20  # rounds, after which any fleet may be
+_WORTH_IN_ROWS = 4  # an entry costs a solver as much as so many coefficients of a round
+_MOST_ENTRIES = 2_000_000
+
+
+@dataclass(eq=False)
+class Member:
+    """A fleet in a coupled problem. `drawn` is its plan for the last load wanted, which it misses by `off_kw`."""
+
+    loads: Loads
+    cuts: Cuts
+    whole: Block | None = None
+    drawn: tuple[Outcome, LaterPrices] = field(init=False)
+    off_kw: float = np.inf
+
+    def follow(self, wanted: Floats, prices: Floats) -> bool:
+        """Returns whether no inequality that is yet unknown would bring the two loads closer."""
+        known = 0.0 if self.whole else self.cuts.forget_slack(wanted)
+        for step in (
+            (_SHORT_STEP,) if self.whole or self.off_kw < _NEARLY * self.loads.unit_kw else (_LONG_STEP, _SHORT_STEP)
+        ):
+            aim = wanted - step * self.loads.unit_kw * prices / (np.abs(prices).max() or 1.0)
+            vars(self).pop("drawn", None)  # two plans of a million vehicles take much memory
+            self.drawn = self.loads.cheapest(QuadraticCurve(1.0, -2 * aim))
+            load = self.drawn[0].load
+            self.off_kw = float(np.abs(load - wanted).max())
+            if self.whole or (step == _SHORT_STEP and self.off_kw <= _EXACT * self.loads.unit_kw):
+                return True
+            if (broken := self.cuts.add(aim, load, wanted)) > _NEARLY:
+                return False
+        return broken <= max(2 * known, 1e-3 * _EXACT)
+
+
+def members_of(fleets: list[Loads]) -> list[Member]:
+    small = WHOLE / len(fleets)
+    return [
+        Member(own, Cuts(own), whole_block(own) if own.entries <= small * own.task.stop else None) for own in fleets
+    ]
+
+
+def run_rounds(master: Master, members: list[Member], solver: Solver) -> tuple[Solution, int, bool]:
+    """Returns the last solution, the number of rounds, and whether that was enough."""
+    pulls = solver.name not in _LINEAR_ONLY and not len(master.own.integers)
+    centres, work = None, 0
+    for rounds in progress(count(1), "coupled rounds"):
+        system = master.widened([member.whole or member.cuts.block() for member in members])[0]
+        solution = master.solve(system, solver, centres, _PULL)
+        wanted, prices = master.loads(solution), master.prices(solution, centres, _PULL)
+        followed = [member.follow(*own) for member, *own in zip(members, wanted, prices, strict=True)]
+        off = max(member.off_kw for member in members)
+        logging.getLogger("evopt").info("round %d: the fleets are up to %.3g kW from the loads wanted", rounds, off)
+        if (
+            enough := all(followed) and _PULL * master.distance(solution, centres) <= _NO_PULL
+        ) or rounds == MOST_ROUNDS:
+            break
+        centres, work = [member.drawn[0].load for member in members] if pulls else None, work + system.rows.nnz
+        entries = sum(member.loads.entries for member in members)
+        if rounds >= _PATIENCE and entries <= min(work / _WORTH_IN_ROWS, _MOST_ENTRIES):
+            for member in members:
+                member.whole = member.whole or whole_block(member.loads)
+            centres, pulls = None, False
+    return solution, rounds, enough

@@ -1,0 +1,105 @@
+"""A user's problem with each fleet's load held to its exact set."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from evopt.arrays import Floats
+from evopt.coupled.flexibility import VARIABLE_IDS, Flexibility, loads_of
+from evopt.coupled.master import Master
+from evopt.coupled.ranges import Places, price_ranges
+from evopt.coupled.rounds import Member, members_of, run_rounds
+from evopt.errors import InputError
+from evopt.explicit.sites.solving import LaterPrices
+from evopt.models.reading import UNSETTLED
+from evopt.models.route import INTEGERS_FIXED
+from evopt.models.solvers import SIDE_SOLVER, Solver
+from evopt.problem.costs import QuadraticCurve
+from evopt.problem.task import ACCURATE, SECOND_SOLVER, Outcome
+from evopt.results.schedule import with_warnings
+from evopt.routes import Route
+
+
+def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **options: Any) -> Any:
+    """Solve a convex `problem` of your own, with the `total_load` of each `Flexibility` held to its exact set.
+
+    `fleets` is a list of them, a dict, or just one. A `Schedule` for each comes back in the same form, with its
+    vehicles' powers and CUPs. Its `slot_prices` are what one more kWh of its load costs in your problem, and its `cost`
+    is its load at those prices. Your variables, your constraints' duals and `problem.value` are set as by
+    `problem.solve()`. `solver` is any installed CVXPY solver, and `options` go to it.
+
+    Raises `InfeasibleError` if your constraints leave no load that the fleets can draw.
+    """
+    listed, chosen = _listed(fleets, problem), Solver.named(solver, options)
+    loads = [loads_of(fleet) for fleet in listed]
+    master, members = Master(problem, [fleet.total_load for fleet in listed], loads), members_of(loads)
+    solution, rounds, enough = run_rounds(master, members, chosen)
+    notes: tuple[str, ...] = ()
+    if len(master.own.integers):
+        master.own = master.own.with_integers_at(solution.x)
+        solution, more, also = run_rounds(master, members, SIDE_SOLVER)  # few solvers that choose integers give duals
+        notes = INTEGERS_FIXED, f"{SECOND_SOLVER}: {SIDE_SOLVER.name} took the integers that {chosen.name} chose"
+        rounds, enough = rounds + more, enough and also
+    master.write(solution)
+    problem.solver_stats.solver_name, problem.solver_stats.num_iters = chosen.name, rounds
+
+    prices = master.prices(solution)
+    later = [_priced(member, master.per_kwh(k) * prices[k]) for k, member in enumerate(members)]
+    places = [Places(own, priced.site(), price) for own, priced, price in zip(loads, later, prices, strict=True)]
+    ranges, settled = price_ranges(master, solution, places)
+    notes += () if settled else (UNSETTLED.format("the price ranges"),)
+    schedules = []
+    for k, member in enumerate(members):
+        outcome = _outcome(member, later[k], master.per_kwh(k) * ranges[k], chosen.name, rounds, enough)
+        outcome.notes, outcome.error = outcome.notes + notes, solution.error
+        schedule = Route(terms=member.loads.terms).schedule(member.loads.task, outcome, later[k].curve, "Coupled")
+        schedules.append(with_warnings(schedule))
+    if isinstance(fleets, Mapping):
+        return dict(zip(fleets, schedules, strict=True))
+    return schedules[0] if isinstance(fleets, Flexibility) else schedules
+
+
+def _listed(fleets: Any, problem: cp.Problem) -> list[Flexibility]:
+    if not isinstance(problem, cp.Problem):
+        raise InputError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}")
+    listed = list(
+        fleets.values() if isinstance(fleets, Mapping) else fleets if isinstance(fleets, Iterable) else [fleets]
+    )
+    if not listed or not all(isinstance(fleet, Flexibility) for fleet in listed):
+        raise InputError("fleets must hold one or more Flexibility objects, as in [Flexibility(scenario)]")
+    if len(set(listed)) < len(listed):
+        raise InputError("fleets holds the same Flexibility twice; make one for each fleet")
+    variables = {variable.id for variable in problem.variables()}
+    for name, fleet in zip(fleets if isinstance(fleets, Mapping) else range(len(listed)), listed, strict=True):
+        if fleet.total_load.id not in variables:
+            raise InputError(
+                f"the problem does not use the total_load of fleet {name!r}; use it, or leave that fleet out"
+            )
+    if variables & VARIABLE_IDS - {fleet.total_load.id for fleet in listed}:
+        raise InputError("the problem uses the total_load of a Flexibility that is not among the fleets; add it")
+    return listed
+
+
+def _priced(member: Member, slot_prices: Floats) -> LaterPrices:
+    """The fleet's plan is the cheapest under the bill that the slot prices make. It carries the solver's rounding."""
+    drawn, loads = member.drawn[1], member.loads
+    rounding = max(10 * member.off_kw, 1e-8 * loads.unit_kw)
+    noise = max(drawn.noise, min(rounding, 1e-4 * loads.unit_kw / max(len(loads.task.fleet), 1)))
+    return replace(drawn, curve=QuadraticCurve(0.0, slot_prices), noise=noise, found=None, apart=True)
+
+
+def _outcome(member: Member, later: LaterPrices, ranges: Floats, solver: str, rounds: int, enough: bool) -> Outcome:
+    own, task = member.drawn[0], member.loads.task
+    cost, high = task.slot_hours * later.curve.total(own.load), task.fleet.capped(ranges[1])
+    outcome = Outcome(solver, own.power, own.load, own.served, ranges[0], high, own.load, cost, own.gain)
+    outcome.caveats, outcome.proven = own.caveats, enough
+    if not enough or member.off_kw > ACCURATE * member.loads.unit_kw:
+        outcome.proven = False
+        outcome.notes = (
+            f"after {rounds} rounds the fleet's exact set was not reached: this schedule is feasible, but differs from "
+            f"total_load.value by up to {member.off_kw:.3g} kW, so your problem's solution holds only that closely",
+        )
+    outcome.quoted = later.timetable.prices(outcome) if later.timetable else None
+    return later.added_to(outcome)

@@ -1,0 +1,44 @@
+"""A small fleet's whole network as rows, which then takes a solver less time than rounds of cuts would."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evopt.arrays import Floats, Ints
+from evopt.coupled.loads import Loads
+from evopt.coupled.master import Block
+from evopt.problem.costs import QuadraticCurve
+
+
+def whole_block(loads: Loads) -> Block:
+    """The new columns are changes to the flattest flow, and to what batteries hold, in units of a usual entry."""
+    site = replace(loads.cheapest(QuadraticCurve(1.0, 0.0))[1], apart=True).site()
+    net, slots, nodes = site.net, loads.task.stop, len(site.net.load) - len(site.size)
+    carrier = np.repeat(np.arange(len(net.stores)), np.diff(net.pointer))
+    entries = np.flatnonzero((net.low < net.high) & (net.node < nodes))
+    unit = float(np.abs(net.flow[entries]).mean()) if net.flow[entries].any() else loads.unit_kw
+    stores = net.stores[carrier[entries]]
+    # A battery has a row for each entry, and the level after each but its last is a column.
+    opens = stores | (np.diff(carrier[entries], prepend=-1) != 0)
+    row, held = opens.cumsum() - 1, np.flatnonzero(stores[:-1] & (np.diff(carrier[entries]) == 0))
+    flows, levels, first_node = (
+        slots + np.arange(len(entries)),
+        slots + len(entries) + np.arange(len(held)),
+        opens.sum(),
+    )
+    parts: list[tuple[Ints, Ints, Floats | float]] = [
+        (row, flows, 1.0),
+        (row[held], levels, -1.0),
+        (row[held] + 1, levels, 1.0),
+        (first_node + net.node[entries].astype(np.int64), flows, unit / loads.unit_kw),
+        (first_node + np.arange(site.count), site.first, -1.0),
+    ]
+    lowest, highest = ((kw - loads.flattest) / loads.unit_kw for kw in loads.site_limits())
+    idle = np.bincount(site.first, minlength=slots) == 0
+    # The bounds after entries that cannot change fall on the level before them.
+    above, below = (
+        np.minimum.reduceat(room, entries)[held] if len(held) else room[:0] for room in (net.above, net.below)
+    )
+    low = np.concatenate([np.where(idle, 0.0, lowest), (net.low - net.flow)[entries] / unit, -above / unit])
+    high = np.concatenate([np.where(idle, 0.0, highest), (net.high - net.flow)[entries] / unit, below / unit])
+    return Block.of(first_node + nodes, parts, low, high)
