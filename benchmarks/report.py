@@ -20,6 +20,7 @@ PROBLEM_NAMES = {
     "feeders": "tariff and ten feeders",
     "demand charge": "tariff and demand charge",
     "bill": "plain bill and limit",
+    "vans": "tariff, limit and two trips each",
 }
 
 

@@ -129,7 +129,7 @@ class Route:
         replay: Callable[[], Replans] | None = None,
     ) -> Schedule:
         if self.terms and kind not in ("Re-planned", "Planned"):
-            outcome.notes += notes_on_result(self.terms, task, outcome, heeds_limits=kind != "Plug-and-charge")
+            outcome.notes += notes_on_result(self.terms, task, outcome, kind)
         return self.as_it_is(task, outcome, curve, kind, replay)
 
     def as_it_is(

@@ -151,7 +151,7 @@ def one_sided_derivatives(case, row, cost_of, step):
 def assert_derivatives(ends, case, row, cost_of, tolerance):
     """A short step magnifies a solver's rounding and a long one may cross a kink, so any of three will do."""
     found = []
-    for step in (1e-4, 3e-3, 1e-5):
+    for step in (1e-4, 1e-2, 1e-5):
         found.append(one_sided_derivatives(case, row, cost_of, step))
         if np.isclose(found, np.asarray(ends), 0, tolerance).any(axis=0).all():
             return

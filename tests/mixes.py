@@ -211,7 +211,7 @@ def plain_model(mix, energy):
     used = np.bincount(rows["session"].astype(int), rows["used_kwh"].astype(float).fillna(0), len(presence))
     rules = [case.hours * cp.sum(power, axis=1) == energy + used, power >= -most * presence]
     rules.append(power <= np.minimum(case.max_kw, 1e3)[:, None] * presence)
-    if mix.v2g and "initial_kwh" in case.columns:
+    if "initial_kwh" in case.columns:
         initial, floor, capacity = (case.columns[n][:, None] for n in ("initial_kwh", "min_kwh", "capacity_kwh"))
         held = initial + case.hours * cp.cumsum(power, axis=1)
         others = np.setdiff1d(np.arange(len(presence)), rows["session"])

@@ -144,22 +144,6 @@ def curtailing(case: Instance) -> Recipe:
     return _recipe(case, [documented("Curtail")(4 * kw * sun), evopt.SiteLimit(np.inf, 2 * kw)], direct)
 
 
-def trips(case: Instance) -> Recipe:
-    """Every vehicle is a van that is at the depot all day, apart from two trips."""
-    count, slots, rng = len(case.need), len(case.base), np.random.default_rng(0)
-    hour = np.arange(slots) * case.hours
-    used = 6 * case.hours * (((hour >= 7) & (hour < 11)) | ((hour >= 14) & (hour < 17)))
-    day = {"arrival": np.zeros(count), "departure": np.full(count, 1.0 * slots), "max_kw": rng.uniform(7, 22, count)}
-    case = replace(case, **day, need=used.sum() + rng.uniform(-5, 15, count), columns={"van": 1})  # type: ignore[arg-type]
-
-    def direct() -> cp.Problem:
-        model = Direct(case, allowed=np.tile(used == 0, count))
-        spent = np.cumsum(used)[model.slot]
-        return model.problem(rules=[model.so_far(spent - 10, spent + 30)[1]])
-
-    return _recipe(case, [documented("Trips")(used, 10, 40)], direct)
-
-
 def three_peaks(case: Instance) -> Recipe:
     days = instance("limit", Size("mixed", len(case.need) // _DAYS, len(case.base), _DAYS), 0)
     case = replace(days, a=days.a * (case.a > 0))
@@ -179,4 +163,4 @@ def three_peaks(case: Instance) -> Recipe:
     return Recipe(evopt.Scenario(table, case.base, step), case.cost(), [documented("ThreePeaks")()], direct)
 
 
-RECIPES = [ramp_limit, minimum_current, optional_energy, taper, stationary_battery, curtailing, trips, three_peaks]
+RECIPES = [ramp_limit, minimum_current, optional_energy, taper, stationary_battery, curtailing, three_peaks]

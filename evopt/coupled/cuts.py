@@ -42,7 +42,8 @@ class Cuts:
     def add(self, aim: Floats, nearest: Floats, wanted: Floats) -> float:
         """The chain that the load `nearest` to `aim` shows. Returns by how much the load `wanted` breaks it, scaled."""
         stretch, excess = self._loads.stretch, aim - nearest
-        slots, size = np.lexsort((-excess, stretch)), np.abs(aim).max() + np.abs(nearest).max() + self._loads.unit_kw
+        size = np.abs(excess).max() + self._loads.unit_kw + 0.1 * np.abs(nearest).max()
+        slots = np.lexsort((-excess, stretch))
         ends = 1 + np.flatnonzero((-np.diff(excess[slots]) > _SAME_LEVEL * size) & (np.diff(stretch[slots]) == 0))
         self.chains.append(chain := Chain(slots, ends, self._scaled(nearest)[slots].cumsum()[ends - 1], 0 * ends))
         return float(np.max(-chain.slack(self._scaled(wanted)), initial=0.0))

@@ -45,11 +45,10 @@ class Flexibility(Summarised):
         own = batteries_of(task.fleet, terms.v2g is not None)
         endless = (np.minimum(own.discharge_kw, task.fleet.max_kw) == np.inf) & (own.ceiling_kwh == np.inf)
         refuse(endless, task.fleet.labels, "its power is unlimited both ways; give max_kw or max_discharge_kw")
-        self._loads = Loads(task, terms)
         try:
             if reason := obstacle(terms):
                 raise NeedsSolver(reason)
-            self._flattest = self._loads.flattest  # so that needs which cannot be met are refused at once
+            self._loads = Loads.of(task, terms)
         except NeedsSolver as error:
             raise InputError(
                 f"a Flexibility takes only what the explicit route does, which rules out {error.args[0]}; "
@@ -61,7 +60,7 @@ class Flexibility(Summarised):
         """A CVXPY variable in kW by slot. Write a problem with it, and pass that to `solve_coupled`."""
         import cvxpy as cp
 
-        variable = cp.Variable(len(self._flattest), name="total_load")
+        variable = cp.Variable(self._loads.task.stop, name="total_load")
         VARIABLE_IDS.add(variable.id)
         return variable
 
@@ -87,7 +86,7 @@ class Flexibility(Summarised):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         task = self._loads.task
-        drawn = (self._flattest - task.base).sum() * task.slot_hours
+        drawn = (self._loads.flattest - task.base).sum() * task.slot_hours
         return "Flexibility", [
             ("sessions", f"{len(task.fleet):,} drawing {number(drawn)} kWh"),
             ("slots", describe_slots(task)),

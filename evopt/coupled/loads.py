@@ -18,42 +18,45 @@ from evopt.problem.task import Outcome, Task
 from evopt.problem.timetable.bounds import bounds_of
 
 
+def cheapest(task: Task, terms: Terms, curve: QuadraticCurve) -> tuple[Outcome, LaterPrices]:
+    if terms and task.stop:
+        solving.foresee_kernels(task, curve, terms, whole=True)
+        return solving.solve(task, curve, terms, whole=True)
+    outcome = route.plan(task, curve) if task.stop else Outcome.empty(route.NAME)
+    noise = NOISE * float(np.abs(outcome.load).sum() + np.abs(task.base).sum())
+    return outcome, LaterPrices(task, curve, terms, outcome.power, outcome.load, noise)
+
+
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """Where shortfall is allowed, the set is that of the energy which each vehicle is served."""
+    """Where shortfall is allowed, the set is that of the energy which each vehicle is served.
+
+    `flattest` is one load of the set. `unit_kw` is the size of the vehicles' load, or 0 if they have none.
+    """
 
     task: Task
     terms: Terms
+    flattest: Floats
+    unit_kw: float
+
+    @classmethod
+    def of(cls, task: Task, terms: Terms) -> "Loads":
+        outcome, later = cheapest(task, terms, QuadraticCurve(1.0, 0.0))
+        discharge_kw = np.minimum(batteries_of(task.fleet, terms.v2g is not None).discharge_kw, task.fleet.max_kw)
+        moved = np.abs(outcome.load - task.base).max(initial=0.0)
+        size = max(moved * (moved > later.noise), 0.1 * discharge_kw[discharge_kw < np.inf].sum())
+        return cls(task, terms, outcome.load, float(size))
 
     def cheapest(self, curve: QuadraticCurve) -> tuple[Outcome, LaterPrices]:
-        if self.terms and self.task.stop:
-            solving.foresee_kernels(self.task, curve, self.terms, whole=True)
-            return solving.solve(self.task, curve, self.terms, whole=True)
-        outcome = route.plan(self.task, curve) if self.task.stop else Outcome.empty(route.NAME)
-        noise = NOISE * float(np.abs(outcome.load).sum() + np.abs(self.task.base).sum())
-        return outcome, LaterPrices(self.task, curve, self.terms, outcome.power, outcome.load, noise)
-
-    def nearest(self, load: Floats) -> Floats:
-        return self.cheapest(QuadraticCurve(1.0, -2 * load))[0].load
+        return cheapest(self.task, self.terms, curve)
 
     def greedy(self, prices: Floats | Ints) -> Outcome:
         """It fills the cheapest slots as far as it can, then the next, and so on."""
         return self.cheapest(QuadraticCurve(0.0, prices.astype(float)))[0]
 
-    @cached_property
-    def flattest(self) -> Floats:
-        return self.nearest(0 * self.task.base)
-
     @property
     def entries(self) -> int:
         return int(self.task.pointer[-1])
-
-    @cached_property
-    def unit_kw(self) -> float:
-        """The size of the vehicles' load."""
-        fleet, moved = self.task.fleet, np.abs(self.flattest - self.task.base).max(initial=0.0)
-        discharge_kw = batteries_of(fleet, self.terms.v2g is not None).discharge_kw
-        return float(max(moved, 0.1 * discharge_kw[discharge_kw < np.inf].sum())) or 1.0
 
     @cached_property
     def stretch(self) -> Ints:

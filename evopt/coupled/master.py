@@ -122,7 +122,8 @@ class Master:
         marginal = self.goal.gradient(x) + self.own.rows.T @ y
         if centres is not None:
             marginal[columns] += pull * (x[columns] - self._scaled_loads(centres))
-        return [marginal[own] * (not len(self.own.integers)) for own in self.columns]
+        rounding = np.inf if len(self.own.integers) else max(1e-12, min(solution.error, 1e-8))
+        return [np.where(np.abs(marginal[own]) > rounding, marginal[own], 0.0) for own in self.columns]
 
     def per_kwh(self, fleet: int) -> float:
         """What such a price of 1 is in currency."""

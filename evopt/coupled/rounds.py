@@ -53,7 +53,7 @@ class Member:
         for step in (
             (_SHORT_STEP,) if self.whole or self.off_kw < _NEARLY * self.loads.unit_kw else (_LONG_STEP, _SHORT_STEP)
         ):
-            aim = wanted - step * self.loads.unit_kw * prices / (np.abs(prices).max() or 1.0)
+            aim = wanted - step * self.loads.unit_kw * prices / max(np.abs(prices).max(), 1e-3)
             vars(self).pop("drawn", None)  # two plans of a million vehicles take much memory
             self.drawn = self.loads.cheapest(QuadraticCurve(1.0, -2 * aim))
             load = self.drawn[0].load

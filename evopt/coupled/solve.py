@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from evopt.arrays import Floats
 from evopt.coupled.flexibility import VARIABLE_IDS, Flexibility, loads_of
+from evopt.coupled.loads import Loads
 from evopt.coupled.master import Master
 from evopt.coupled.ranges import Places, price_ranges
 from evopt.coupled.rounds import Member, members_of, run_rounds
@@ -19,6 +20,7 @@ from evopt.models.solvers import SIDE_SOLVER, Solver
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.task import ACCURATE, SECOND_SOLVER, Outcome
 from evopt.results.schedule import with_warnings
+from evopt.results.sizes import size_of
 from evopt.routes import Route
 
 
@@ -33,7 +35,7 @@ def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **
     Raises `InfeasibleError` if your constraints leave no load that the fleets can draw.
     """
     listed, chosen = _listed(fleets, problem), Solver.named(solver, options)
-    loads = [loads_of(fleet) for fleet in listed]
+    loads = _all_with_units([loads_of(fleet) for fleet in listed])
     master, members = Master(problem, [fleet.total_load for fleet in listed], loads), members_of(loads)
     solution, rounds, enough = run_rounds(master, members, chosen)
     notes: tuple[str, ...] = ()
@@ -46,12 +48,13 @@ def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **
     problem.solver_stats.solver_name, problem.solver_stats.num_iters = chosen.name, rounds
 
     prices = master.prices(solution)
-    later = [_priced(member, master.per_kwh(k) * prices[k]) for k, member in enumerate(members)]
-    places = [Places(own, priced.site(), price) for own, priced, price in zip(loads, later, prices, strict=True)]
+    later = [_with_rounding(member) for member in members]
+    places = [Places(own, plan.site(), price) for own, plan, price in zip(loads, later, prices, strict=True)]
     ranges, settled = price_ranges(master, solution, places)
     notes += () if settled else (UNSETTLED.format("the price ranges"),)
     schedules = []
     for k, member in enumerate(members):
+        later[k].curve = QuadraticCurve(0.0, master.per_kwh(k) * places[k].price[places[k].of_slot])
         outcome = _outcome(member, later[k], master.per_kwh(k) * ranges[k], chosen.name, rounds, enough)
         outcome.notes, outcome.error = outcome.notes + notes, solution.error
         schedule = Route(terms=member.loads.terms).schedule(member.loads.task, outcome, later[k].curve, "Coupled")
@@ -82,15 +85,22 @@ def _listed(fleets: Any, problem: cp.Problem) -> list[Flexibility]:
     return listed
 
 
-def _priced(member: Member, slot_prices: Floats) -> LaterPrices:
-    """The fleet's plan is the cheapest under the bill that the slot prices make. It carries the solver's rounding."""
+def _all_with_units(fleets: list[Loads]) -> list[Loads]:
+    """A fleet that draws nothing takes its unit from the others, or else from the base load."""
+    unit_kw = min((own.unit_kw for own in fleets if own.unit_kw), default=size_of(*(own.flattest for own in fleets)))
+    return [replace(own, unit_kw=own.unit_kw or unit_kw) for own in fleets]
+
+
+def _with_rounding(member: Member) -> LaterPrices:
+    """The fleet's plan carries the solver's rounding."""
     drawn, loads = member.drawn[1], member.loads
     rounding = max(10 * member.off_kw, 1e-8 * loads.unit_kw)
     noise = max(drawn.noise, min(rounding, 1e-4 * loads.unit_kw / max(len(loads.task.fleet), 1)))
-    return replace(drawn, curve=QuadraticCurve(0.0, slot_prices), noise=noise, found=None, apart=True)
+    return replace(drawn, noise=noise, found=None, apart=True)
 
 
 def _outcome(member: Member, later: LaterPrices, ranges: Floats, solver: str, rounds: int, enough: bool) -> Outcome:
+    """The plan is the cheapest under the bill that its slot prices make, which is the curve of `later`."""
     own, task = member.drawn[0], member.loads.task
     cost, high = task.slot_hours * later.curve.total(own.load), task.fleet.capped(ranges[1])
     outcome = Outcome(solver, own.power, own.load, own.served, ranges[0], high, own.load, cost, own.gain)

@@ -16,7 +16,7 @@ def whole_block(loads: Loads) -> Block:
     net, slots, nodes = site.net, loads.task.stop, len(site.net.load) - len(site.size)
     carrier = np.repeat(np.arange(len(net.stores)), np.diff(net.pointer))
     entries = np.flatnonzero((net.low < net.high) & (net.node < nodes))
-    unit = float(np.abs(net.flow[entries]).mean()) if net.flow[entries].any() else loads.unit_kw
+    unit = loads.unit_kw * min(site.count / max(len(entries), 1), 1.0)
     stores = net.stores[carrier[entries]]
     # A battery has a row for each entry, and the level after each but its last is a column.
     opens = stores | (np.diff(carrier[entries], prepend=-1) != 0)

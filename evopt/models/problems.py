@@ -210,7 +210,7 @@ class _Model(Summarised):
 
     def _schedule(self, outcome: Outcome) -> Schedule:
         task, curve = self._program.task, self._program.curve
-        outcome.notes += notes_on_result(self._terms, task, outcome)
+        outcome.notes += notes_on_result(self._terms, task, outcome, self._kind)
         plan = partial(route.plan, solver=Solver(SIDE_SOLVER.name, auto=True))
         return Schedule(Result(task, outcome, curve, self._terms, check_as_applied, plan, self._kind))
 

@@ -18,7 +18,7 @@ from evopt.problem.timetable.stakes import Stakes
 def units(task: Task, curve: Curve, timetable: Bounds | None = None) -> tuple[float, float]:
     """A typical vehicle's power, and the largest price to expect. A battery follows a load or a tariff at any need."""
     hours = task.slot_hours * np.diff(task.pointer)
-    used = 0.0 if timetable is None else timetable.per_session(timetable.used)
+    used = 0.0 if timetable is None else timetable.trips_kwh
     even, asked = (task.fleet.need + used) / hours, (task.fleet.energy + used) / hours
     # A re-plan may have only rounding left to deliver, which says nothing about the size of the problem.
     sizes = np.clip(even, 1e-2 * asked, asked)

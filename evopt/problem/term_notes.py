@@ -11,9 +11,9 @@ from evopt.problem.timetable.rows import require_sessions, require_stays
 from evopt.problem.within_slots import passed_within_slots
 
 
-def notes_on_result(terms: Terms, task: Task, outcome: Outcome, *, heeds_limits: bool = True) -> tuple[str, ...]:
-    notes = notes_on(terms, task) + (passed_within_slots(terms, task, outcome) if heeds_limits else ())
-    timetable = bounds_of(terms, task)
+def notes_on_result(terms: Terms, task: Task, outcome: Outcome, kind: str) -> tuple[str, ...]:
+    notes = notes_on(terms, task) + (passed_within_slots(terms, task, outcome) if kind != "Plug-and-charge" else ())
+    timetable = None if kind == "Offline" and not task.allow_shortfall else bounds_of(terms, task)
     return notes if timetable is None else notes + note_on_misses(as_drawn(timetable, outcome.power))
 
 

@@ -31,7 +31,7 @@ def check_timetable(timetable: Bounds, audit: Audit, inspection: Inspection, tas
     audit.gain = audit.gain - drawn.drain_kw()
     if not task.allow_shortfall:
         missing = drawn.per_session(drawn.missed) + drawn.per_session(drawn.lowered, np.maximum)
-        audit.require("timetable", missing, max(drawn.size_kwh().max(), audit.kw * audit.slot_hours))
+        audit.require("timetable", missing, max(drawn.size_kwh.max(), audit.kw * audit.slot_hours))
     elif note_on_misses(drawn):
         audit.skip("that trips and targets are missed by the least possible")
 

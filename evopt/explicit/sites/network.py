@@ -138,8 +138,9 @@ def new_network(
                 stay += length[first + k]
             ever = vehicles.max_kw[c] * stay + abs(vehicles.need[c])
             ever = 2.0 * min(ever, vehicles.ceiling[c] - vehicles.floor[c])
+            most = ever or (vehicles.discharge_kw[c] if vehicles.discharge_kw[c] < np.inf else 1.0)
             for k in range(size):
-                low[entry + k] = max(low[entry + k], -ever if ever else -1.0) * length[first + k]
+                low[entry + k] = max(low[entry + k], -most) * length[first + k]
             reach += min(vehicles.discharge_kw[c], ever)
         reach += abs(vehicles.need[c])
         while own:

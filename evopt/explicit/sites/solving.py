@@ -82,7 +82,8 @@ def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome,
     served = served_kwh(site.missing_kwh(), later) if site.short else later.need
     outcome = Outcome(NAME, power, load, served, low, fleet.capped(high), load, cost, caveats=troubles, hint=hint)
     if site.timetable is not None:
-        outcome.gain, outcome.quoted = power - site.timetable.drain_kw(), site.timetable.prices(outcome)
+        outcome.gain = None if whole else power - site.timetable.drain_kw()
+        outcome.quoted = site.timetable.prices(outcome)
     return outcome, later
 
 
@@ -93,11 +94,12 @@ def _solved_site(
     new_site = partial(_new_site, task, curve, terms, by_slot=by_slot)
     if timetable is not None:
         misses.require_met(timetable)
-        if terms.limits and stakes.has_stakes(timetable):
-            if not terms.paid_charges:  # a search for peaks would be lost where the limits cannot be kept
-                found = optimum(site := new_site(timetable))
-                if not site.short:
-                    return site, *found
+        # A search for peaks would be lost if the limits cannot be kept, and too much export leaves nobody short.
+        if not terms.paid_charges and EXPORT not in terms.limit_names:
+            found = optimum(site := new_site(timetable))
+            if not (site.short and stakes.has_stakes(timetable)):
+                return site, *found
+        if terms.limits:
             flat = partial(_new_site, task, _FLAT, terms.without(is_charge), by_slot=False)
             timetable = stakes.settled(timetable, lambda bounds, staked: least_missed(flat(bounds), staked))
     return (site := new_site(timetable)), *optimum(site)
@@ -193,7 +195,7 @@ def _most_over(load: Floats, kw: Floats | float) -> float:
 def served_kwh(missing: Floats, solved: LaterPrices) -> Floats:
     """Raises an error where what is `missing` may not be."""
     task, fleet = solved.task, solved.task.fleet
-    size = fleet.energy if solved.timetable is None else solved.timetable.size_kwh()
+    size = fleet.energy if solved.timetable is None else solved.timetable.size_kwh
     inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * size.max())
     if not task.disrupted and (~inherited & (fleet.rank == PROMISED)).any():
         raise unmet_error(limits_of(solved.terms, task), task)

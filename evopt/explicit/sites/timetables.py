@@ -4,7 +4,7 @@ import numpy as np
 
 from evopt.arrays import Bools, Floats, Ints
 from evopt.explicit.sites.network import Network, Vehicles
-from evopt.jit import index, kernel
+from evopt.jit import index, kernel, lean_kernel
 from evopt.problem.batteries import Batteries
 from evopt.problem.timetable.bounds import Bounds
 
@@ -22,10 +22,9 @@ def kinds(bounds: Bounds) -> Ints:
 
 def loosest(bounds: Bounds) -> Batteries:
     """Bounds that hold throughout each stay, to build the network with."""
-    floor = np.maximum(bounds.per_session(bounds.floor, np.minimum), _BOTTOMLESS)
-    floor = np.where(bounds.watched, np.minimum(floor, 0.0), -np.inf)
-    ceiling = np.maximum(bounds.per_session(bounds.ceiling, np.maximum), 0.0) + bounds.size_kwh() * (bounds.place >= 0)
-    return Batteries(bounds.stays.discharge_kw, floor, ceiling)
+    stays, has_rows = bounds.stays, bounds.place >= 0
+    floor = np.where(bounds.watched, np.maximum(stays.floor - bounds.trips_kwh, _BOTTOMLESS), -np.inf)
+    return Batteries(stays.discharge_kw, floor, stays.ceiling + (bounds.size_kwh + bounds.overfull[1]) * has_rows)
 
 
 def breaks(bounds: Bounds) -> Floats:
@@ -52,7 +51,7 @@ def _changes(pointer: Ints, first: Ints, power: tuple[Floats, ...], levels: tupl
 def impose(bounds: Bounds, net: Network, vehicles: Vehicles, length: Floats, leader: Ints, size: Floats) -> None:
     """Give the classes with rows their bounds, and a first flow that keeps them."""
     task, own = bounds.task, np.flatnonzero(bounds.place[leader] >= 0)
-    by_entry = bounds.min_kw, bounds.max_kw, bounds.least_level(), bounds.ceiling
+    by_entry = bounds.min_kw, bounds.max_kw, bounds.floor, bounds.target, bounds.ceiling
     _impose(net, vehicles, own, task.pointer[leader], size, length, task.slot_hours, by_entry)
 
 
@@ -67,33 +66,37 @@ def _impose(
     hours: float,
     by_entry: tuple[Floats, ...],
 ) -> None:
-    min_kw, max_kw, floor, ceiling = by_entry
-    ahead = np.empty((3, len(length) + 1))
-    lowest, highest, room = ahead[0], ahead[1], ahead[2]
+    min_kw, max_kw, floor, target, ceiling = by_entry
+    ahead = np.empty((3, len(length)))
     for c in classes:
         start, count, first = net.pointer[c], net.pointer[c + 1] - net.pointer[c] - 1, int(vehicles.arrival[c])
-        at, unit, need = source[c] - 1, size[c] / hours, vehicles.need[c]
+        at, unit = source[c] - 1, size[c] / hours
         for k in range(count):
             e, slots = index(start + k), length[index(first + k)]
             at += int(slots)
             net.high[e] = min(net.high[e], max_kw[index(at)] * size[c] * slots)
             net.low[e] = min(max(net.low[e], min_kw[index(at)] * size[c] * slots), net.high[e])
-            lowest[k], highest[k] = floor[index(at)] * unit, ceiling[index(at)] * unit
+            ahead[0, k], ahead[1, k] = max(floor[index(at)], target[index(at)]) * unit, ceiling[index(at)] * unit
             if net.stores[c]:
-                net.above[e], net.below[e] = -lowest[k], highest[k]
-        # Backwards, the levels from which the rest can still be met. Forwards, an even share of what is left.
-        lowest[count - 1] = highest[count - 1] = need
-        room[count] = 0.0
-        for k in range(count - 1, -1, -1):
-            e = index(start + k)
-            room[k] = room[k + 1] + min(net.high[e], abs(need))
-            if k:
-                lowest[k - 1] = max(lowest[k - 1], lowest[k] - net.high[e])
-                highest[k - 1] = min(highest[k - 1], highest[k] - net.low[e])
-        level = 0.0
-        for k in range(count):
-            e = index(start + k)
-            even = (need - level) * (room[k] - room[k + 1]) / room[k] if room[k] > 0.0 else 0.0
-            flow = max(min(even, highest[k] - level), lowest[k] - level)
-            net.flow[e] = min(max(flow, net.low[e]), net.high[e])
-            level += net.flow[e]
+                net.above[e], net.below[e] = -ahead[0, k], ahead[1, k]
+        _charge_evenly(net, start, count, vehicles.need[c], ahead[0], ahead[1], ahead[2])
+
+
+@lean_kernel
+def _charge_evenly(
+    net: Network, start: int, count: int, need: float, lowest: Floats, highest: Floats, share: Floats
+) -> None:
+    """Backwards, find the levels from which the rest can be met. Forwards, take a share of what is left."""
+    least = most = need
+    room = level = 0.0
+    for back in range(count):
+        k, e = index(count - 1 - back), index(start + count - 1 - back)
+        least, most = (max(lowest[k], least), min(highest[k], most)) if back else (need, need)
+        own = min(net.high[e], abs(need))
+        lowest[k], highest[k], share[k], room = least, most, own / (room + own) if own else 0.0, room + own
+        least, most = least - net.high[e], most - net.low[e]
+    for k in range(count):
+        e = index(start + k)
+        flow = max(min((need - level) * share[k], highest[k] - level), lowest[k] - level)
+        net.flow[e] = min(max(flow, net.low[e]), net.high[e])
+        level += net.flow[e]

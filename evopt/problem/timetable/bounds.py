@@ -1,6 +1,7 @@
 """What a timetable lets each entry of a task do."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -25,7 +26,7 @@ class Bounds:
         place: By session, its place among the rows' labels, or -1.
         watched: By session, whether its level has any bound.
         stays: What the bounds were made from.
-        last_level: By session, its level at departure.
+        last_level, trips_kwh: By session, its level at departure, and what its trips use.
         need: By session, the net gain that this leaves, with what trips miss counted as gained.
         overfull: By session, when and by how many kWh `min_kw` forces more on it than it can take.
         min_kw, max_kw, presence: By entry. Time away does not count as presence.
@@ -42,6 +43,7 @@ class Bounds:
     watched: Bools
     stays: walk.Stays
     last_level: Floats
+    trips_kwh: Floats
     need: Floats
     overfull: Floats
     min_kw: Floats
@@ -57,6 +59,7 @@ class Bounds:
     def per_session(self, by_entry: Floats, operation: np.ufunc = np.add) -> Floats:
         return np.asarray(operation.reduceat(by_entry, self.task.pointer[:-1]))
 
+    @cached_property
     def least_level(self) -> Floats:
         return np.asarray(np.maximum(self.floor, self.target))
 
@@ -66,22 +69,21 @@ class Bounds:
 
     def left_to_miss(self) -> Floats:
         """By session, what its trips use and have not been made to go without."""
-        return np.asarray(np.maximum(self.per_session(self.used) - self.per_session(self.missed), 0.0))
+        return np.asarray(np.maximum(self.trips_kwh - self.per_session(self.missed), 0.0))
 
+    @cached_property
     def size_kwh(self) -> Floats:
         """By session, the energy against which rounding is measured."""
-        return np.asarray(
-            self.task.fleet.energy + np.abs(self.stays.need) + self.per_session(self.used) + self.stays.held
-        )
+        return np.asarray(self.task.fleet.energy + np.abs(self.stays.need) + self.trips_kwh + self.stays.held)
 
     def prices(self, outcome: Outcome) -> Floats:
         """A vehicle that only charges for its trips has a last kWh too."""
-        return last_or_first(outcome.served + self.per_session(self.used), outcome.low, outcome.high)
+        return last_or_first(outcome.served + self.trips_kwh, outcome.low, outcome.high)
 
     def batteries(self) -> tuple[Ints, Floats, Floats]:
         """As `battery_bounds` gives them."""
         tracked = np.flatnonzero(self.watched[self.task.layout.session])
-        return tracked, self.least_level()[tracked], self.ceiling[tracked]
+        return tracked, self.least_level[tracked], self.ceiling[tracked]
 
 
 def bounds_of(terms: Terms, task: Task) -> Bounds | None:
@@ -143,6 +145,7 @@ def _bounds(task: Task, terms: Terms, rows: Rows, place: Ints) -> Bounds:
         watched=bounded | aims,
         stays=stays,
         last_level=np.where(has_rows, by_session[walk.LAST_LEVEL], fleet.need),
+        trips_kwh=by_session[walk.TRIPS],
         need=fleet.need,
         overfull=by_session[walk.OVERFULL_AT :] * has_rows,
         min_kw=by_entry[walk.LOW],
@@ -155,8 +158,8 @@ def _bounds(task: Task, terms: Terms, rows: Rows, place: Ints) -> Bounds:
         missed=by_entry[walk.MISSED],
         lowered=by_entry[walk.LOWERED],
     )
-    need = bounds.last_level + bounds.per_session(bounds.missed) - bounds.per_session(bounds.used)
-    bounds = replace(bounds, need=np.where(np.abs(need - fleet.need) > ROUNDING * bounds.size_kwh(), need, fleet.need))
+    need = bounds.last_level + bounds.per_session(bounds.missed) - bounds.trips_kwh
+    bounds = replace(bounds, need=np.where(np.abs(need - fleet.need) > ROUNDING * bounds.size_kwh, need, fleet.need))
     return _as_promised(bounds, task.kept_to) if task.kept_to else bounds
 
 

@@ -19,11 +19,11 @@ _NOTICEABLE = 1e-7  # of the energy that a session moves, for powers that may be
 def require_met(bounds: Bounds, cause: str = "its power limits, its battery and its energy_kwh") -> None:
     """Of newcomers. For a vehicle that has been admitted, or after a change, a miss is a fact and no error."""
     if not bounds.task.disrupted:
-        _require_met(bounds, bounds.task.fleet.rank == NEW, cause, ROUNDING * bounds.size_kwh())
+        _require_met(bounds, bounds.task.fleet.rank == NEW, cause, ROUNDING * bounds.size_kwh)
 
 
 def require_met_by(power: Floats, bounds: Bounds, sessions: Bools) -> None:
-    _require_met(as_drawn(bounds, power), sessions, "its own limits and the site's", _NOTICEABLE * bounds.size_kwh())
+    _require_met(as_drawn(bounds, power), sessions, "its own limits and the site's", _NOTICEABLE * bounds.size_kwh)
 
 
 def _require_met(bounds: Bounds, sessions: Bools, cause: str, rounding: Floats) -> None:
@@ -51,12 +51,12 @@ def _require_met(bounds: Bounds, sessions: Bools, cause: str, rounding: Floats) 
 
 def shortfall_kwh(drawn: Bounds, at_departure: Floats) -> Floats:
     """By session: what its trips miss, plus the most that it lacks at any target or `at_departure`."""
-    on_trips, on_targets = _by_session(drawn, _NOTICEABLE * (size := drawn.size_kwh()))
+    on_trips, on_targets = _by_session(drawn, _NOTICEABLE * (size := drawn.size_kwh))
     return np.asarray(on_trips + np.maximum(on_targets, at_departure * (at_departure > ROUNDING * size)))
 
 
 def note_on_misses(drawn: Bounds) -> tuple[str, ...]:
-    rounding = _NOTICEABLE * drawn.size_kwh()
+    rounding = _NOTICEABLE * drawn.size_kwh
     if not (short := np.add(*_by_session(drawn, rounding)) > 0).any():
         return ()
     return (

@@ -21,18 +21,23 @@ _ROUNDING = 1e-9  # slots
 class Rows(NamedTuple):
     """Session `labels[k]` has the rows `pointer[k]` to `pointer[k + 1]` of `table`, in order of start.
 
-    Sessions of one `kind` have the same rows.
+    Sessions of one `kind` have the same rows. `times` and `rules` are the table's columns, which pandas is slow to give.
     """
 
     table: pd.DataFrame
     labels: pd.Index
     pointer: Ints
     kind: Ints
+    times: pd.Index
+    rules: Floats
 
     def on(self, grid: Grid) -> Floats:
         """The table as numbers, with times counted in slots."""
-        times = [_positions(self.table[name], grid) for name in ("start", "end")]
-        return np.column_stack([*times, *(self.table[name].to_numpy() for name in RULES)])
+        own, wanted = _clock_of(self.times), _clock_of(grid.start)
+        if own != wanted:
+            raise InputError(f"the Timetable has {own}, but the sessions have {wanted}; give both alike")
+        slots = self.times.to_numpy() - grid.first_label if grid.start is None else grid.positions(self.times)
+        return np.column_stack([*slots.reshape(2, -1), self.rules])
 
     def places(self, labels: pd.Index) -> Ints:
         """Each session's place in `labels`, or -1 if it has no rows."""
@@ -83,19 +88,25 @@ def rows_of(table: pd.DataFrame) -> Rows:
         codes, labels = pd.factorize(table["session"].to_numpy())
     except TypeError as error:
         raise InputError(f"the column session of a Timetable must hold labels ({error})") from None
-    times = pd.factorize(pd.concat([table["start"], table["end"]]), sort=True)[0].reshape(2, -1)
-    values = np.column_stack([*times, *(table[name].to_numpy() for name in RULES)])
+    ranks = pd.factorize(_all_times(table), sort=True)[0].reshape(2, -1)
+    values = np.column_stack([*ranks, *(table[name].to_numpy() for name in RULES)])
     order = np.lexsort((*values.T[::-1], codes))
     table, values, codes = table.take(order), values[order], codes[order]
     _refuse_contradictions(table, values, codes)
     pointer = np.searchsorted(codes, np.arange(len(labels) + 1))
     contents = np.fromiter(map(np.ndarray.tobytes, np.split(values, pointer[1:-1])), object)
-    return Rows(table, pd.Index(labels, tupleize_cols=False), pointer, pd.factorize(contents, sort=True)[0])
+    kind = pd.factorize(contents, sort=True)[0]
+    return Rows(table, pd.Index(labels, tupleize_cols=False), pointer, kind, _all_times(table), values[:, MAX_KW:])
+
+
+def _all_times(table: pd.DataFrame) -> pd.Index:
+    return pd.Index(table["start"]).append(pd.Index(table["end"]))
 
 
 def require_sessions(rows: Rows, fleet: Fleet) -> None:
-    absent = np.zeros(len(rows.labels), dtype=bool)
-    absent[rows.absent_from(fleet)] = True
+    if not len(places := rows.absent_from(fleet)):
+        return
+    absent = np.isin(np.arange(len(rows.labels)), places)
     examples = listing(map(repr, fleet.labels[:3].tolist())) or "none here"
     why = f"there is no such session; labels come from the index of the sessions ({examples})"
     _refuse(rows.table, absent.repeat(np.diff(rows.pointer)), why)
@@ -159,21 +170,8 @@ def _times(column: pd.Series, name: str) -> pd.Index:
     return pd.DatetimeIndex(pd.to_datetime(stamps, utc=len(zones) > 1))
 
 
-def _clock_of(times: pd.Index) -> str:
-    return (
-        "slot numbers"
-        if not isinstance(times, pd.DatetimeIndex)
-        else "naive times"
-        if times.tz is None
-        else "zoned times"
-    )
-
-
-def _positions(times: pd.Series, grid: Grid) -> Floats:
-    own, wanted = _clock_of(pd.Index(times)), _clock_of(grid.labels(0, 0))
-    if own != wanted:
-        raise InputError(f"the Timetable has {own}, but the sessions have {wanted}; give both alike")
-    return np.asarray(times.to_numpy() - grid.first_label) if grid.start is None else grid.positions(times)
+def _clock_of(times: Any) -> str:
+    return "slot numbers" if not hasattr(times, "tz") else "naive times" if times.tz is None else "zoned times"
 
 
 def _refuse_contradictions(table: pd.DataFrame, values: Floats, codes: Ints) -> None:

@@ -38,7 +38,7 @@ class Stakes:
 
 
 def has_stakes(bounds: Bounds) -> bool:
-    highest = bounds.per_session(bounds.least_level(), np.maximum)
+    highest = bounds.per_session(bounds.least_level, np.maximum)
     return bool(((highest > np.minimum(bounds.last_level, 0.0)) & ~bounds.task.is_firm()).any())
 
 
@@ -72,7 +72,7 @@ def _stakes(bounds: Bounds) -> Stakes:
     rises = so_far.groupby(session).diff().fillna(so_far).to_numpy() * is_open
     excess = np.where(is_open, bounds.target - bounds.last_level[session], 0.0)
     excess[task.pointer[1:] - 1] = 0.0
-    rounding, staked = ROUNDING * bounds.size_kwh()[session], bounds.per_session(rises)
+    rounding, staked = ROUNDING * bounds.size_kwh[session], bounds.per_session(rises)
     rising, falling = np.flatnonzero(rises > 0), np.flatnonzero(excess > rounding)
     due = np.append(rising, falling)
     return Stakes(
@@ -98,5 +98,5 @@ def _giving_up(bounds: Bounds, missed: Floats, lowered: Floats) -> Bounds:
     given, highest = along(replace(given, lowered=bounds.lowered + lowered), bounds.max_kw, stops_when_full=True)
     asked = bounds.last_level - bounds.per_session(given.missed - bounds.missed)
     cut = np.maximum(asked - highest[task.pointer[1:] - 1], 0.0)
-    cut *= cut > ROUNDING * bounds.size_kwh()
+    cut *= cut > ROUNDING * bounds.size_kwh
     return replace(given, last_level=asked - cut, need=bounds.need - cut)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from evopt.arrays import Floats, Ints
-from evopt.jit import kernel, lean_kernel
+from evopt.jit import index, kernel, lean_kernel, signed
 from evopt.problem.timetable.rows import END, MAX_KW, MIN_KW, START, TARGET_KWH, USED_KWH
 
 # The rows of the result by entry, as `Bounds` explains them.
 LOW, HIGH, PRESENCE, USED, FLOOR, TARGET, CEILING, MISSED, LOWERED = range(9)
-# The rows of the result by session: the level at departure, and where min_kw overfills the battery.
-LAST_LEVEL, OVERFULL_AT, OVERFULL_BY = range(3)
-# By piece: its end, the least and the most that the level can rise in it, and the level's bounds at its end.
-_UNTIL, _LEAST, _MOST, _FLOOR, _TARGET, _CEILING, _TOP = range(7)
+# The rows of the result by session: the level at departure, what trips use, and where min_kw overfills the battery.
+LAST_LEVEL, TRIPS, OVERFULL_AT, OVERFULL_BY = range(4)
+# By piece: its end and its entry, the least and the most that the level can rise in it, and the level's bounds.
+_UNTIL, _ENTRY, _LEAST, _MOST, _FLOOR, _TARGET, _CEILING, _TOP = range(8)
 _TRACE = 1e-12  # of what trips use
 _INSTANT = 1e-9  # slots: times this close are the same
 
@@ -43,17 +43,17 @@ class Stays(NamedTuple):
 
 @kernel
 def walk(stays: Stays, rows: Floats, pointer: Ints, hours: float, efficiency: float) -> tuple[Floats, Floats]:
-    by_entry, by_session, longest = np.zeros((9, pointer[-1])), np.zeros((3, len(stays.need))), 0
+    by_entry, by_session, longest = np.zeros((9, pointer[-1])), np.zeros((4, len(stays.need))), 0
     for v in range(len(stays.need)):
         longest = max(longest, pointer[v + 1] - pointer[v] + 2 * (stays.stop_row[v] - stays.first_row[v]))
-    pieces = np.empty((longest + 1, 7))
+    pieces = np.empty((longest + 1, 8))
     for v in range(len(stays.need)):
         shift = pointer[v] - int(stays.arrival[v])
         count, used = _cut_into_pieces(stays, v, rows, hours, efficiency, pieces, by_entry, shift)
-        by_session[LAST_LEVEL, v] = stays.need[v] + used
+        by_session[LAST_LEVEL, v], by_session[TRIPS, v] = stays.need[v] + used, used
         _fit_lowest(pieces, count, by_session, v)
-        _fit_highest(pieces, count, by_entry, shift, by_session, v)
-        _bound_slots(pieces, count, by_entry, shift, pointer[v], pointer[v + 1])
+        _fit_highest(pieces, count, by_entry, by_session, v)
+        _bound_slots(pieces, count, by_entry, pointer[v])
     return by_entry, by_session
 
 
@@ -64,6 +64,7 @@ def _cut_into_pieces(
     """Also adds up each entry's bounds on power. Returns the number of pieces, and the kWh that trips use in all."""
     now, departure, first, count, used = stays.arrival[v], stays.departure[v], stays.first_row[v], 0, 0.0
     until = change = now
+    slot = int(now)
     low = high = rate = 0.0
     while now < departure:
         if now >= change - _INSTANT:
@@ -81,7 +82,7 @@ def _cut_into_pieces(
                     low = max(low, 0.0) if rows[r, MAX_KW] == 0.0 else low
                     rate += rows[r, USED_KWH] / (rows[r, END] - rows[r, START]) if rows[r, USED_KWH] > 0.0 else 0.0
             low = min(low, high)  # an operator may have lowered the session's own limit since
-        entry, until = shift + int(now), min(np.floor(now) + 1.0, departure)
+        entry, until = index(shift + slot), min(slot + 1.0, departure)
         until = change if change < until - _INSTANT else until
         part, target = until - now, -np.inf
         for r in range(first, stays.stop_row[v] if until >= change - _INSTANT else 0):
@@ -94,14 +95,14 @@ def _cut_into_pieces(
         by_entry[HIGH, entry] += high * part
         by_entry[PRESENCE, entry] += part if high > 0.0 or low < 0.0 else 0.0
         by_entry[USED, entry] += rate * part
-        piece = pieces[count]
-        piece[_UNTIL] = until
+        piece = pieces[index(count)]
+        piece[_UNTIL], piece[_ENTRY] = until, entry
         piece[_LEAST] = low * part * hours * (efficiency if low > 0.0 else 1.0 / efficiency)
         piece[_MOST] = high * part * hours * efficiency
         piece[_FLOOR] = stays.floor[v] + used
         piece[_TARGET] = target - stays.held[v] + used
         piece[_CEILING] = stays.ceiling[v] + used
-        now, count = until, count + 1
+        now, count, slot = until, count + 1, slot + 1 if until == slot + 1 else slot
     return count, used
 
 
@@ -119,7 +120,7 @@ def _fit_lowest(pieces: Floats, count: int, by_session: Floats, v: int) -> None:
 
 
 @lean_kernel
-def _fit_highest(pieces: Floats, count: int, by_entry: Floats, shift: int, by_session: Floats, v: int) -> None:
+def _fit_highest(pieces: Floats, count: int, by_entry: Floats, by_session: Floats, v: int) -> None:
     """Follow the highest level that there can be, and give up what even that leaves unmet.
 
     A target is lowered. What a trip misses is taken to come from elsewhere, so all later bounds fall by it.
@@ -130,7 +131,7 @@ def _fit_highest(pieces: Floats, count: int, by_entry: Floats, shift: int, by_se
         top -= pieces[k, _LEAST]
     level = missed = 0.0
     for k in range(count):
-        piece, entry = pieces[k], shift + int(np.ceil(pieces[k, _UNTIL])) - 1
+        piece, entry = pieces[index(k)], signed(pieces[index(k), _ENTRY])
         level = min(level + piece[_MOST], piece[_TOP])
         if level < piece[_FLOOR]:
             by_entry[MISSED, entry] += piece[_FLOOR] - level
@@ -138,26 +139,26 @@ def _fit_highest(pieces: Floats, count: int, by_entry: Floats, shift: int, by_se
         if level < piece[_TARGET]:
             by_entry[LOWERED, entry] = max(by_entry[LOWERED, entry], piece[_TARGET] - level)
             piece[_TARGET] = level
-        for bound in (_FLOOR, _TARGET, _CEILING):
-            piece[bound] -= missed
+        piece[_FLOOR] -= missed
+        piece[_TARGET] -= missed
+        piece[_CEILING] -= missed
     by_session[LAST_LEVEL, v] = level - missed
 
 
 @lean_kernel
-def _bound_slots(pieces: Floats, count: int, by_entry: Floats, shift: int, first: int, stop: int) -> None:
+def _bound_slots(pieces: Floats, count: int, by_entry: Floats, first: int) -> None:
     """A bound within a slot holds for some way to draw the slot's energy, if the levels at both its ends allow that."""
-    for entry in range(first, stop):
-        by_entry[FLOOR, entry] = by_entry[TARGET, entry] = -np.inf
-        by_entry[CEILING, entry] = np.inf
     last, least, most = -1, 0.0, 0.0  # how far the level can have risen since the slot began
+    floor = target = ceiling = 0.0
     for k in range(count):
-        piece, entry = pieces[k], shift + int(np.ceil(pieces[k, _UNTIL])) - 1
-        least, most = (least, most) if entry == last else (0.0, 0.0)
+        piece, entry = pieces[index(k)], signed(pieces[index(k), _ENTRY])
+        if entry != last:
+            least, most, floor, target, ceiling = 0.0, 0.0, -np.inf, -np.inf, np.inf
         last, least, most = entry, least + piece[_LEAST], most + piece[_MOST]
-        by_entry[FLOOR, entry] = max(by_entry[FLOOR, entry] + piece[_LEAST], piece[_FLOOR])
-        by_entry[TARGET, entry] = max(by_entry[TARGET, entry] + piece[_LEAST], piece[_TARGET])
-        by_entry[CEILING, entry] = min(by_entry[CEILING, entry] + piece[_MOST], piece[_CEILING])
-        if entry > first and k + 1 < count and piece[_UNTIL] != np.ceil(piece[_UNTIL]):
+        by_entry[FLOOR, index(entry)] = floor = max(floor + piece[_LEAST], piece[_FLOOR])
+        by_entry[TARGET, index(entry)] = target = max(target + piece[_LEAST], piece[_TARGET])
+        by_entry[CEILING, index(entry)] = ceiling = min(ceiling + piece[_MOST], piece[_CEILING])
+        if entry > first and k + 1 < count and pieces[index(k + 1), _ENTRY] == entry:
             by_entry[FLOOR, entry - 1] = max(by_entry[FLOOR, entry - 1], piece[_FLOOR] - most)
             by_entry[TARGET, entry - 1] = max(by_entry[TARGET, entry - 1], piece[_TARGET] - most)
             by_entry[CEILING, entry - 1] = min(by_entry[CEILING, entry - 1], piece[_CEILING] - least)

@@ -13,7 +13,7 @@ from evopt.studies.workplace import DEMO_SESSIONS
 
 EVERYDAY = ("office", "public", "mixed")
 HOSTILE = ("chain", "ties", "unequal")
-SITES = ("limit", "V2G", "feeders", "demand charge", "bill")
+SITES = ("limit", "V2G", "feeders", "demand charge", "bill", "vans")
 _FEEDERS = 10
 _HEADROOM = 1.15  # a limit is so much above the lowest peak that there can be
 
@@ -34,6 +34,7 @@ class Instance:
     demand_charge: float = 0.0
     feeder_kw: Floats | None = None
     columns: dict[str, Any] = field(default_factory=dict)
+    trips: Floats | None = None  # start, end and kWh, by vehicle and trip
 
     def scenario(self) -> evopt.Scenario:
         stays = (self.arrival, self.departure, self.need)
@@ -44,6 +45,9 @@ class Instance:
 
     def terms(self) -> list[evopt.Term]:
         terms: list[evopt.Term] = [evopt.V2G()] if "max_discharge_kw" in self.columns else []
+        if self.trips is not None:
+            rows = dict(zip(("start", "end", "used_kwh"), self.trips.reshape(3, -1), strict=True))
+            terms.append(evopt.Timetable(rows | {"session": np.arange(len(self.need)).repeat(2), "max_kw": 0.0}))
         terms += [] if self.limit_kw is None else [evopt.SiteLimit(self.limit_kw)]
         terms += [] if self.feeder_kw is None else [evopt.GroupLimit("feeder", dict(enumerate(self.feeder_kw)))]
         return [*terms, evopt.DemandCharge(self.demand_charge)] if self.demand_charge else terms
@@ -100,6 +104,10 @@ def _with_terms(whole: Instance, problem: str, rng: np.random.Generator) -> Inst
     site = replace(whole, a=a, tariff=tariff)
     if problem == "V2G":
         return replace(site, columns=batteries(whole, rng))
+    if problem == "vans":
+        vans = _as_vans(site, rng)
+        flattest = evopt.solve_offline(vans.scenario(), terms=vans.terms()).total_load
+        return replace(vans, limit_kw=_HEADROOM * flattest.max())
     if problem == "feeders":
         feeder = rng.integers(0, _FEEDERS, count)
         peaks = np.array([whole.lowest_peak(feeder == number, base=0.0) for number in range(_FEEDERS)])
@@ -107,6 +115,28 @@ def _with_terms(whole: Instance, problem: str, rng: np.random.Generator) -> Inst
     if problem == "demand charge":
         return replace(site, demand_charge=0.5 * len(hour) * whole.hours / 24)  # 15 per kW and month
     return replace(site, limit_kw=_HEADROOM * whole.lowest_peak())
+
+
+def _as_vans(site: Instance, rng: np.random.Generator) -> Instance:
+    """Each stays for the whole day of its arrival, and makes two trips of whole slots that its charger can cover."""
+    count, day, floor, capacity = len(site.need), round(24 / site.hours), 5.0, 60.0
+    arrival = site.arrival // day * day
+    times = np.ceil(rng.uniform([5, 1, 1, 1], [10, 4, 3, 4], (count, 4)) / site.hours).cumsum(axis=1)
+    gained = 0.8 * site.max_kw[:, None] * site.hours * np.diff(times, prepend=0, append=day)[:, ::2]
+    initial, used = rng.uniform(20, 45, count), rng.uniform(10, 30, (count, 2))
+    held = initial
+    for trip, least in enumerate((floor, np.maximum(floor, initial - gained[:, 2]))):
+        held = np.minimum(held + gained[:, trip], capacity)
+        used[:, trip] = np.clip(held - least, 0.0, used[:, trip])
+        held = held - used[:, trip]
+    return replace(
+        site,
+        arrival=arrival,
+        departure=arrival + day,
+        need=np.zeros(count),
+        columns={"initial_kwh": initial, "min_kwh": np.full(count, floor), "capacity_kwh": np.full(count, capacity)},
+        trips=np.array([arrival[:, None] + times[:, ::2], arrival[:, None] + times[:, 1::2], used]),
+    )
 
 
 def batteries(case: Instance, rng: np.random.Generator) -> dict[str, Any]:

@@ -30,7 +30,15 @@ def entries(case: Instance) -> tuple[Ints, Ints, Floats]:
     vehicle = np.repeat(np.arange(len(first)), lengths)
     slot = np.arange(len(vehicle)) + np.repeat(first - (np.cumsum(lengths) - lengths), lengths)
     presence = np.minimum(case.departure[vehicle], slot + 1) - np.maximum(case.arrival[vehicle], slot)
+    if case.trips is not None:
+        presence *= (slot[:, None] >= case.trips[0, vehicle]).sum(axis=1) == _leg(case, vehicle, slot)
     return vehicle, slot, case.max_kw[vehicle] * presence
+
+
+def _leg(case: Instance, vehicle: Ints, slot: Ints) -> Ints:
+    """How many trips a van has come back from."""
+    assert case.trips is not None
+    return np.asarray((slot[:, None] >= case.trips[1, vehicle]).sum(axis=1))
 
 
 def sums(rows: Ints, count: int) -> Any:
@@ -43,6 +51,7 @@ class Matrices:
 
     x lies between `low` and `high`, and starts with the powers, in `unit`s. Limits are bounds on variables where they
     can be, which costs a solver least. `fixed` has the kW of each entry that was left out, and NaN for the others.
+    The loads of the slots `used` follow the powers, and the other slots have `idle_kw`.
     """
 
     curvature: Floats
@@ -56,6 +65,8 @@ class Matrices:
     high: Floats
     fixed: Floats
     unit: float
+    used: Ints
+    idle_kw: Floats
 
     def one_sided(self) -> tuple[Any, Floats]:
         """The inequalities as rows·x ≤ right, for solvers that take no ranges."""
@@ -73,16 +84,19 @@ def matrices(case: Instance, *, presolved: bool = True) -> Matrices:
     vehicle, slot, limit = entries(case)
     free = case.need < (1 - 1e-12) * case.hours * np.bincount(vehicle, limit, len(case.need))
     free |= not (presolved and free.any())
-    fixed, by_feeder = np.where(free[vehicle], np.nan, limit), np.zeros(0)
+    fixed, by_feeder = np.where(free[vehicle] & (limit > 0), np.nan, limit), np.zeros(0)
     if case.feeder_kw is not None:
         cells = case.columns["feeder"][vehicle] * len(case.base) + slot
         by_feeder = np.bincount(cells, np.nan_to_num(fixed), len(case.feeder_kw) * len(case.base)).astype(float)
     case = replace(case.only(free), base=case.base + np.bincount(slot, np.nan_to_num(fixed), len(case.base)))
     vehicle, slot, limit = entries(case)
+    vehicle, slot, limit = vehicle[limit > 0], slot[limit > 0], limit[limit > 0]
     used, place = np.unique(slot, return_inverse=True)  # nothing is decided where nobody is plugged in
     count, slots, own, base = len(slot), len(used), case.columns, case.base[used]
+    idle = case.base.copy()
+    idle[used] = 0.0
     # Scaling costs nothing and saves the solvers iterations, so the baseline gets it too.
-    unit = case.need.sum() / case.hours / count or 1.0
+    unit = (case.need.sum() + (0.0 if case.trips is None else case.trips[2].sum())) / case.hours / count or 1.0
     need, v2g, each = case.need / case.hours, "max_discharge_kw" in own, sparse.eye_array(slots)
     floor = -limit * (own["max_discharge_kw"] / case.max_kw)[vehicle] if v2g else 0.0
     variables = {
@@ -103,6 +117,16 @@ def matrices(case: Instance, *, presolved: bool = True) -> Matrices:
         room = (((own[end] - own["initial_kwh"]) / case.hours)[vehicle[~last]] for end in ("min_kwh", "capacity_kwh"))
         variables["held"] = _Variables(held.shape[1], *room)
         equal.append(_Rows({"power": sparse.eye_array(count), "held": -held}, np.where(last, need[vehicle], 0)))
+    elif case.trips is not None:
+        # A battery can only bind at a trip, so each stop has one row, and what is charged by each trip is a variable.
+        used_kwh, stops = case.trips[2].cumsum(axis=1), np.arange(3 * len(need)).reshape(-1, 3)
+        least, most = ((own[end] - own["initial_kwh"])[:, None] + used_kwh for end in ("min_kwh", "capacity_kwh"))
+        variables["held"] = _Variables(
+            least.size, least.ravel() / case.hours, (most - case.trips[2]).ravel() / case.hours
+        )
+        held = sums(stops[:, 1:].ravel(), stops.size) - sums(stops[:, :2].ravel(), stops.size)
+        by_stop, totals = sums(3 * vehicle + _leg(case, vehicle, slot), stops.size), need + used_kwh[:, 1] / case.hours
+        equal.append(_Rows({"power": by_stop, "held": held}, np.outer(totals, [0, 0, 1]).ravel()))
     else:
         equal.append(_Rows({"power": sums(vehicle, len(need))}, need))
     if case.feeder_kw is not None:
@@ -111,8 +135,7 @@ def matrices(case: Instance, *, presolved: bool = True) -> Matrices:
         under.append(_Rows({"power": sums(port, len(ports))}, kw - taken, -kw - taken if v2g else -np.inf))
     if case.demand_charge:
         # The slots left out only put a floor under their period's peak.
-        periods, idle = case.periods(), case.base.copy()
-        idle[used] = 0.0
+        periods = case.periods()
         billed, period = np.unique(periods[used], return_inverse=True)
         least = np.maximum(period_peaks(periods, idle)[billed], 0.0)
         variables["peak"] = _Variables(len(billed), least, np.inf, case.demand_charge / case.hours)
@@ -132,6 +155,8 @@ def matrices(case: Instance, *, presolved: bool = True) -> Matrices:
         high / unit,
         fixed,
         unit,
+        used,
+        idle,
     )
 
 
