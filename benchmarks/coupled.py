@@ -42,7 +42,7 @@ class Grid:
         self.flattest = [evopt.solve_offline(scenario).total_load.to_numpy() for scenario in self.scenarios]
 
     def problem(self, loads: list[Any], rules: list[cp.Constraint]) -> cp.Problem:
-        total, flattest, hours = sum(loads), np.sum(self.flattest, axis=0), 24 / self.slots
+        total, flattest, hours = sum(loads[1:], loads[0]), np.sum(self.flattest, axis=0), 24 / self.slots
         hour = np.arange(self.slots) * hours
         afternoon = (hour >= 12) & (hour < 18)
         tariff = np.where(afternoon, 0.27, np.where((hour >= 23) | (hour < 8), 0.06, 0.09))
@@ -86,7 +86,7 @@ def race(grid: Grid, solver: str) -> tuple[float, float, int]:
     while sum(others) < _ENOUGH_SECONDS and len(others) < _MOST_RUNS:
         own.append(_timed(partial(grid.coupled, solver))[0])
         others.append(_timed(fastest)[0])
-    return median(own), median(others), problem.solver_stats.num_iters
+    return median(own), median(others), problem.solver_stats.num_iters or 0
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:

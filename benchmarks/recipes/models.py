@@ -43,9 +43,9 @@ class Direct:
     def kwh(self, kw: Any) -> Any:
         return (self.case.hours * sums(self.vehicle, len(self.case.need))) @ kw
 
-    def so_far(self, low: Any, high: Any) -> tuple[Any, cp.Constraint]:
+    def so_far(self) -> tuple[Any, cp.Constraint]:
         """The kWh drawn by the end of each slot, as a chain of variables."""
-        drawn = cp.Variable(len(self.slot), bounds=[low, high])
+        drawn = cp.Variable(len(self.slot))
         change = sparse.eye_array(len(self.slot)) - sparse.diags_array(1.0 * ~self.last[:-1], offsets=-1)
         return drawn, change @ drawn == self.case.hours * self.power
 
@@ -113,7 +113,7 @@ def taper(case: Instance) -> Recipe:
 
     def direct() -> cp.Problem:
         model = Direct(case)
-        drawn, chain = model.so_far(None, None)
+        drawn, chain = model.so_far()
         most = 0.5 * (room[model.vehicle] - drawn + case.hours * model.power)
         return model.problem(rules=[chain, model.power <= most])
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from evopt.arrays import Floats, Ints
 from evopt.coupled.loads import Loads
+from evopt.coupled.units import Units, scaled
 from evopt.errors import InfeasibleError, InputError
 from evopt.models.minimising import best_integers, minimise
 from evopt.models.solvers import NotOptimal, Solver
@@ -45,15 +46,13 @@ class Master:
         self._origin, known = np.zeros(len(form.slope)), np.where(form.integer, 1.0, np.nan)
         for own, loads in zip(self.columns, fleets, strict=True):
             self._origin[own], known[own] = loads.flattest, loads.unit_kw
-        self._column_unit, self._row_unit = _units(form, known)
-        rhs = (form.rhs - form.rows @ self._origin) / self._row_unit
-        rows = _scaled(form.rows, np.isfinite(rhs) / self._row_unit, self._column_unit)
-        rhs = np.where(np.isfinite(rhs), rhs, np.sign(rhs))  # an empty row that always holds, or never
+        self._units = units = Units(form, known, self._origin)
+        self._column_unit = units.column
         switches = np.flatnonzero(form.boolean)
-        self.own = System(rows, rhs, form.equal, form.cones, np.flatnonzero(form.integer))
+        self.own = System(units.rows, units.rhs, form.equal, form.cones, np.flatnonzero(form.integer))
         self.own = self.own.with_bounds((switches, -1.0, 0.0), (switches, 1.0, 1.0)) if len(switches) else self.own
         slope = (form.slope + form.hessian @ self._origin) * self._column_unit
-        hessian = _scaled(form.hessian, self._column_unit, self._column_unit)
+        hessian = scaled(form.hessian, self._column_unit, self._column_unit)
         self._unit_cost = float(max(np.abs(slope).max(), np.abs(hessian.data).max(initial=0.0))) or 1.0
         self.goal = Objective(slope / self._unit_cost, hessian / self._unit_cost)
 
@@ -98,6 +97,9 @@ class Master:
             if (x := best_integers(system, goal, solver)) is not None:
                 return Solution(x, np.zeros(len(system.rhs)))
         except NotOptimal as error:
+            if system.cones and "infeasible" not in error.status and "unbounded" not in error.status:
+                advice = "or divide the load by its usual size inside powers and other curved functions"
+                raise NotOptimal(f"{error}, {advice}", error.status) from None
             if "infeasible" not in error.status or "unbounded" in error.status:
                 raise
         raise InfeasibleError(
@@ -129,38 +131,8 @@ class Master:
         """What such a price of 1 is in currency."""
         return self._unit_cost / self._fleets[fleet].unit_kw / self._fleets[fleet].task.slot_hours
 
-    def write(self, solution: Solution) -> None:
+    def write(self, solution: Solution, *, exact: bool) -> None:
         """Leave it in the user's variables and duals."""
         x = np.clip(solution.x[: self.own.width], self.own.box.low, self.own.box.high)
-        y = solution.y[: len(self._row_unit)] * self._unit_cost / self._row_unit
-        self.form.write(self._origin + self._column_unit * x, y)
-
-
-def _scaled(matrix: sparse.csr_array, by_row: Floats, by_column: Floats) -> sparse.csr_array:
-    scaled = matrix.copy()
-    scaled.data *= by_row.repeat(np.diff(matrix.indptr)) * by_column[matrix.indices]
-    scaled.eliminate_zeros()
-    return scaled
-
-
-def _units(form: StandardForm, known: Floats) -> tuple[Floats, Floats]:
-    """By column and by row. A user's variable may be in MW or per unit, so its size is read from its rows.
-
-    A row takes the size of its largest known term, and a column the size at which it matches the rows that have one.
-    """
-    entries = form.rows.tocoo()
-    row, column, size = (own[entries.data != 0] for own in (entries.row, entries.col, np.abs(entries.data)))
-    group = np.arange(len(form.rhs))
-    for cones in form.cones:  # a cone is the same only if all its rows are scaled alike
-        group[cones.rows] = cones.rows[:, :1]
-    while True:
-        by_row, by_column = np.zeros(len(group)), np.zeros(len(known))
-        np.fmax.at(by_row, group[row], size * np.where(form.integer, np.nan, known)[column])
-        np.fmax.at(by_column, column, by_row[group[row]] / size)
-        if not (found := np.isnan(known) & (by_column > 0)).any():
-            break
-        known = np.where(found, by_column, known)
-    known, others = np.nan_to_num(known, nan=1.0), np.zeros(len(group))
-    np.fmax.at(others, group[row], size * known[column])
-    by_row = np.where(by_row > 0, by_row, others)
-    return known, np.where(by_row > 0, by_row, 1.0)[group]
+        y = self._unit_cost * self._units.duals(solution.y)
+        self.form.write(self._origin + self._column_unit * x, y, exact=exact)

@@ -29,11 +29,12 @@ _LONG_STEP, _SHORT_STEP = 10.0, 1e-2
 # Several fleets can often share a load in many ways at one cost, and a solver would roam among those for ever. So each
 # round is pulled weakly towards the last loads that the fleets could draw. At the end that pull is nothing.
 _PULL, _NO_PULL = 1e-6, 1e-10
+_FREE_ROUNDS = 8  # a lone fleet is mostly done before it needs that
 _LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "HIGHS", "PDLP", "SCIP", "SCIPY")  # or poor at anything else
 
 WHOLE = 32  # entries for each slot, shared among the fleets, up to which a fleet is entered whole
-_PATIENCE = 20  # rounds, after which any fleet may be
-_WORTH_IN_ROWS = 4  # an entry costs a solver as much as so many coefficients of a round
+_PATIENCE = 12  # rounds, after which any fleet may be
+_WORTH_IN_ROWS = 8  # an entry costs a solver as much as so many coefficients of a round
 _MOST_ENTRIES = 2_000_000
 
 
@@ -83,11 +84,14 @@ def run_rounds(master: Master, members: list[Member], solver: Solver) -> tuple[S
         followed = [member.follow(*own) for member, *own in zip(members, wanted, prices, strict=True)]
         off = max(member.off_kw for member in members)
         logging.getLogger("evopt").info("round %d: the fleets are up to %.3g kW from the loads wanted", rounds, off)
-        if (
-            enough := all(followed) and _PULL * master.distance(solution, centres) <= _NO_PULL
-        ) or rounds == MOST_ROUNDS:
+        enough = all(followed) and _PULL * master.distance(solution, centres) <= max(_NO_PULL, 10 * solution.error)
+        if enough or rounds == MOST_ROUNDS:
             break
-        centres, work = [member.drawn[0].load for member in members] if pulls else None, work + system.rows.nnz
+        roams = len(members) > 1 or rounds >= _FREE_ROUNDS
+        centres, work = (
+            [member.drawn[0].load for member in members] if pulls and roams else None,
+            work + system.rows.nnz,
+        )
         entries = sum(member.loads.entries for member in members)
         if rounds >= _PATIENCE and entries <= min(work / _WORTH_IN_ROWS, _MOST_ENTRIES):
             for member in members:

@@ -44,7 +44,8 @@ def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **
         solution, more, also = run_rounds(master, members, SIDE_SOLVER)  # few solvers that choose integers give duals
         notes = INTEGERS_FIXED, f"{SECOND_SOLVER}: {SIDE_SOLVER.name} took the integers that {chosen.name} chose"
         rounds, enough = rounds + more, enough and also
-    master.write(solution)
+    enough &= all(member.off_kw <= ACCURATE * member.loads.unit_kw for member in members)
+    master.write(solution, exact=enough)
     problem.solver_stats.solver_name, problem.solver_stats.num_iters = chosen.name, rounds
 
     prices = master.prices(solution)
@@ -105,8 +106,7 @@ def _outcome(member: Member, later: LaterPrices, ranges: Floats, solver: str, ro
     cost, high = task.slot_hours * later.curve.total(own.load), task.fleet.capped(ranges[1])
     outcome = Outcome(solver, own.power, own.load, own.served, ranges[0], high, own.load, cost, own.gain)
     outcome.caveats, outcome.proven = own.caveats, enough
-    if not enough or member.off_kw > ACCURATE * member.loads.unit_kw:
-        outcome.proven = False
+    if not enough:
         outcome.notes = (
             f"after {rounds} rounds the fleet's exact set was not reached: this schedule is feasible, but differs from "
             f"total_load.value by up to {member.off_kw:.3g} kW, so your problem's solution holds only that closely",

@@ -1,5 +1,6 @@
 """A CVXPY problem as matrices, and the way back. CVXPY does both, for the format that it documents for SCS."""
 
+import warnings
 from functools import cache
 from typing import Any
 
@@ -24,9 +25,14 @@ def _keeps_parameters(problem: cp.Problem) -> bool:
 
 @cache
 def _scs_with_integers() -> Any:
-    """A custom solver in CVXPY's sense, which is never run. It lets a problem with integers take the same format."""
+    """A custom solver in CVXPY's sense, which is never run. It lets a problem with integers take the same format.
+
+    It also takes a problem with no constraints, which SCS does not.
+    """
     scs: Any = type(cp.Problem(cp.Minimize(0), [cp.Variable() == 0]).get_problem_data(cp.SCS)[1].solver)
-    return type("Format", (scs,), {"MIP_CAPABLE": True, "name": lambda _: "SCS_WITH_INTEGERS"})()
+    return type(
+        "Format", (scs,), {"MIP_CAPABLE": True, "REQUIRES_CONSTR": False, "name": lambda _: "SCS_WITH_INTEGERS"}
+    )()
 
 
 class StandardForm:
@@ -38,7 +44,8 @@ class StandardForm:
             raise InputError(f"the parameter {unset[0]!r} of {whose} has no value; set its `value` first")
         try:
             data, self._chain, self._inverse = problem.get_problem_data(
-                _scs_with_integers() if whole else cp.SCS, ignore_dpp=not _keeps_parameters(problem)
+                _scs_with_integers() if whole or not problem.constraints else cp.SCS,
+                ignore_dpp=not _keeps_parameters(problem),
             )
         except Exception as error:  # each atom has errors of its own
             raise InputError(
@@ -70,11 +77,14 @@ class StandardForm:
     def rows_of(self, comparison: cp.Constraint) -> Ints:
         return np.ravel(self._places.dual_vars[comparison.id], order="F").astype(np.int64)
 
-    def write(self, x: Floats, y: Floats) -> None:
+    def write(self, x: Floats, y: Floats, *, exact: bool = True) -> None:
         """Give the problem's variables their values, and its constraints their duals."""
-        with np.errstate(all="ignore"):  # rounding may leave the objective just outside its domain
-            self._problem.unpack_results(_as_from_scs(x, y), self._chain, self._inverse)
+        # Rounding may leave the objective just outside its domain. The caller says how far off an answer is.
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            self._problem.unpack_results(_as_from_scs(x, y, 1 if exact else 2), self._chain, self._inverse)
 
 
-def _as_from_scs(x: Floats, y: Floats) -> dict[str, Any]:
-    return {"x": x, "y": y, "info": {"status_val": 1, "pobj": 0.0, "solve_time": 0.0, "setup_time": 0.0, "iter": 0}}
+def _as_from_scs(x: Floats, y: Floats, status: int = 1) -> dict[str, Any]:
+    info = {"status_val": status, "pobj": 0.0, "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
+    return {"x": x, "y": y, "info": info}

@@ -90,7 +90,7 @@ def _charge_evenly(
     least = most = need
     room = level = 0.0
     for back in range(count):
-        k, e = index(count - 1 - back), index(start + count - 1 - back)
+        k, e = count - 1 - back, index(start + count - 1 - back)
         least, most = (max(lowest[k], least), min(highest[k], most)) if back else (need, need)
         own = min(net.high[e], abs(need))
         lowest[k], highest[k], share[k], room = least, most, own / (room + own) if own else 0.0, room + own

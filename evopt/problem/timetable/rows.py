@@ -21,7 +21,7 @@ _ROUNDING = 1e-9  # slots
 class Rows(NamedTuple):
     """Session `labels[k]` has the rows `pointer[k]` to `pointer[k + 1]` of `table`, in order of start.
 
-    Sessions of one `kind` have the same rows. `times` and `rules` are the table's columns, which pandas is slow to give.
+    Sessions of one `kind` have the same rows. `times` and `rules` are the table's columns, for quick reading.
     """
 
     table: pd.DataFrame

@@ -125,7 +125,7 @@ def _as_vans(site: Instance, rng: np.random.Generator) -> Instance:
     gained = 0.8 * site.max_kw[:, None] * site.hours * np.diff(times, prepend=0, append=day)[:, ::2]
     initial, used = rng.uniform(20, 45, count), rng.uniform(10, 30, (count, 2))
     held = initial
-    for trip, least in enumerate((floor, np.maximum(floor, initial - gained[:, 2]))):
+    for trip, least in enumerate(np.maximum(floor, [0 * initial, initial - gained[:, 2]])):
         held = np.minimum(held + gained[:, trip], capacity)
         used[:, trip] = np.clip(held - least, 0.0, used[:, trip])
         held = held - used[:, trip]
