@@ -50,4 +50,4 @@ def test_the_custom_term_takes_fifteen_lines_at_most():
 
 def test_each_recipe_takes_fifteen_lines_at_most():
     recipes = blocks(ROOT / "docs" / "recipes.md", "python")[1:]
-    assert [len(recipe.splitlines()) <= 15 for recipe in recipes] == [True] * 8
+    assert [len(recipe.splitlines()) <= 15 for recipe in recipes] == [True] * 7
