@@ -14,6 +14,7 @@ from evopt.coupled.master import Block
 
 _SAME_LEVEL = 1e-12  # of the loads
 _SLACK = 1e-6  # scaled
+_PATIENCE = 3  # rounds for which a set may be slack before it is dropped
 
 
 @dataclass(eq=False)
@@ -30,8 +31,6 @@ class Chain:
 
 
 class Cuts:
-    patience = 3  # rounds for which a set may be slack before it is dropped
-
     def __init__(self, loads: Loads) -> None:
         self._loads, self.chains = loads, list[Chain]()
         self._low, self._high = map(self._scaled, loads.box())
@@ -57,7 +56,7 @@ class Cuts:
         for chain in self.chains:
             slack = chain.slack(load)
             worst, chain.idle = max(worst, np.max(-slack, initial=0.0)), np.where(slack > _SLACK, chain.idle + 1, 0)
-            kept = chain.idle <= self.patience
+            kept = chain.idle <= _PATIENCE
             chain.ends, chain.most, chain.idle = chain.ends[kept], chain.most[kept], chain.idle[kept]
         return float(worst)
 

@@ -51,9 +51,8 @@ class Member:
     def follow(self, wanted: Floats, prices: Floats) -> bool:
         """Returns whether no inequality that is yet unknown would bring the two loads closer."""
         known = 0.0 if self.whole else self.cuts.forget_slack(wanted)
-        for step in (
-            (_SHORT_STEP,) if self.whole or self.off_kw < _NEARLY * self.loads.unit_kw else (_LONG_STEP, _SHORT_STEP)
-        ):
+        nearly_there = self.whole or self.off_kw < _NEARLY * self.loads.unit_kw
+        for step in (_SHORT_STEP,) if nearly_there else (_LONG_STEP, _SHORT_STEP):
             aim = wanted - step * self.loads.unit_kw * prices / max(np.abs(prices).max(), 1e-3)
             vars(self).pop("drawn", None)  # two plans of a million vehicles take much memory
             self.drawn = self.loads.cheapest(QuadraticCurve(1.0, -2 * aim))
@@ -88,10 +87,8 @@ def run_rounds(master: Master, members: list[Member], solver: Solver) -> tuple[S
         if enough or rounds == MOST_ROUNDS:
             break
         roams = len(members) > 1 or rounds >= _FREE_ROUNDS
-        centres, work = (
-            [member.drawn[0].load for member in members] if pulls and roams else None,
-            work + system.rows.nnz,
-        )
+        centres = [member.drawn[0].load for member in members] if pulls and roams else None
+        work += system.rows.nnz
         entries = sum(member.loads.entries for member in members)
         if rounds >= _PATIENCE and entries <= min(work / _WORTH_IN_ROWS, _MOST_ENTRIES):
             for member in members:

@@ -104,7 +104,7 @@ def _outcome(member: Member, later: LaterPrices, ranges: Floats, solver: str, ro
     """The plan is the cheapest under the bill that its slot prices make, which is the curve of `later`."""
     own, task = member.drawn[0], member.loads.task
     cost, high = task.slot_hours * later.curve.total(own.load), task.fleet.capped(ranges[1])
-    outcome = Outcome(solver, own.power, own.load, own.served, ranges[0], high, own.load, cost, own.gain)
+    outcome = Outcome(solver, own.power, own.load, own.served, ranges[0], high, own.load, cost)
     outcome.caveats, outcome.proven = own.caveats, enough
     if not enough:
         outcome.notes = (

@@ -42,7 +42,7 @@ class Accounts:
         off_plan: Those that may end with other than they were quoted for.
         let_down: Those that are to get less than they are owed, with the kWh taken by each cause or mix of causes.
         lost_to_levels: The kWh that the last slot's setpoints were known to cost.
-        missing_rows: By ticket, the powers of the last plan drawn, if they miss part of the vehicle's timetable.
+        missing_rows: By ticket, the powers of the last plan drawn, if they may miss part of its timetable.
         left_early: Those that did so in the current slot.
         left_at: By ticket, the slot in which any vehicle did so.
         past_limits, past_rows: The limits and the timetable of each slot before `revised_at`.
@@ -181,7 +181,11 @@ class Accounts:
         """Of a plan whose first rows have these tickets."""
         self.missing_rows = {}
         if drawn is not None:
-            for row in np.flatnonzero(drawn.per_session(drawn.missed + drawn.lowered)[: len(tickets)]):
+            # A battery that is under its floor may go no lower, but gets its floor back as it is charged.
+            misses = (drawn.per_session(drawn.missed + drawn.lowered) > 0) | (
+                (drawn.stays.floor == 0) & (drawn.place >= 0)
+            )
+            for row in np.flatnonzero(misses[: len(tickets)]):
                 self.missing_rows[int(tickets[row])] = power[slice(*drawn.task.pointer[row : row + 2])]
 
     def account_for_losses(self, tickets: Ints, total: Floats, cause: Cause, used: Floats) -> None:

@@ -56,7 +56,8 @@ def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | N
     fleet, planned, before = accounts.fleet(tickets), np.zeros(len(tickets)), accounts.gained(tickets)
     present = np.isin(tickets, accounts.present)
     planned[present] = procedure.power(tickets[present])
-    before[present] -= procedure.drain_kw(tickets[present]) * procedure.site.grid.slot_hours
+    drained = np.zeros((2, len(tickets)))
+    drained[:, present] = [procedure.drained_kwh(tickets[present], kw[present]) for kw in (planned, metered)]
     procedure.advance(now + 1, None if sent is None else sent.lost_kwh)
     for row in np.flatnonzero(fleet.departure <= now):
         accounts.amend(tickets[row], replace(fleet.take(np.array([row])), departure=np.array([now + 1.0])))
@@ -68,8 +69,8 @@ def advance(procedure: Procedure, tickets: Ints, metered: Floats, sent: Sent | N
     if procedure.route.terms.own:
         # Losses of a user's own are taken to be the same part of what was drawn as of what was planned.
         alike = (metered * planned > 0) & (abs(planned) > 1e-3 * abs(metered))
-        np.divide(accounts.gained(tickets) - before, planned, out=kept, where=alike)
-    gained = before + kept * metered
+        np.divide(accounts.gained(tickets) - before + drained[0], planned, out=kept, where=alike)
+    gained = before + kept * metered - drained[1]
     accounts.book(tickets[differs], metered[differs], gained[differs])
     obeyed = np.zeros(len(tickets), dtype=bool) if sent is None else _as_told(sent, tickets, fleet, metered, gained)
     procedure.disrupt(Cause.LEVELS if obeyed[differs].all() else Cause.METER)

@@ -208,11 +208,13 @@ class Procedure:
             return np.empty(0)
         return self.in_force().outcome.power[self._entries(tickets)]
 
-    def drain_kw(self, tickets: Ints) -> Floats:
-        """What their trips take from their batteries in this slot."""
+    def drained_kwh(self, tickets: Ints, kw: Floats) -> Floats:
+        """What their trips take from their batteries in this slot, if they draw these `kw` in it."""
         if not len(tickets) or not (timetable := bounds_of(self.route.terms, self.in_force().task)):
             return np.zeros(len(tickets))
-        return as_drawn(timetable, self.in_force().outcome.power).drain_kw()[self._entries(tickets)]
+        power, entries = self.in_force().outcome.power.copy(), self._entries(tickets)
+        power[entries] = kw
+        return as_drawn(timetable, power).drain_kw()[entries] * self.site.grid.slot_hours
 
     def _entries(self, tickets: Ints) -> Ints:
         replan = self.in_force()

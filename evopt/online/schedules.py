@@ -54,7 +54,7 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     if route.terms.timetable or accounts.past_rows is not None:
         terms, fleet = as_followed(procedure, route.terms, fleet, measured)
         route = replace(route, terms=terms)
-        gained = _as_metered(procedure, route, fleet, gained)
+        gained = _as_drawn(procedure, route, fleet, gained)
     gained = np.where(np.abs(gained - fleet.energy) <= 1e-11 * fleet.energy, fleet.energy, gained)
     off_plan = np.isin(tickets, [*accounts.off_plan, *accounts.present])
     task = Task(procedure.site, replace(fleet, need=np.where(off_plan, gained, fleet.need)), 0, size, True)
@@ -74,14 +74,12 @@ def schedule_so_far(procedure: Procedure) -> Schedule:
     return route.schedule(task, outcome, curve, "Online")
 
 
-def _as_metered(procedure: Procedure, route: Route, fleet: Fleet, gained: Floats) -> Floats:
-    """A meter can leave a trip short that no plan did, so under a timetable the gain is read from the powers."""
-    if route.terms.timetable is None or not procedure.accounts.overtaken:
-        return gained
+def _as_drawn(procedure: Procedure, route: Route, fleet: Fleet, gained: Floats) -> Floats:
+    """The accounts may count what a trip is about to miss, so under a timetable the gain is read from the powers."""
     task = Task(procedure.site, fleet, 0, procedure.site.grid.size, True)
     gain = route.gain(task, procedure.accounts.drawn(task, np.arange(len(fleet))))
-    metered = task.per_session(gain) * task.slot_hours
-    return np.where((route.terms.timetable.places(fleet.labels) >= 0) & ~np.isnan(metered), metered, gained)
+    drawn = task.per_session(gain) * task.slot_hours
+    return np.where(np.isnan(drawn), gained, drawn)
 
 
 def _measured(accounts: Accounts) -> Floats:

@@ -45,19 +45,18 @@ def has_stakes(bounds: Bounds) -> bool:
 def settled(bounds: Bounds, least_missed: Callable[[Bounds, Stakes], Floats]) -> Bounds:
     """`least_missed` gives the kWh that are lost of each stake.
 
-    It counts what appears as gained, which a lowered target is not. So whatever ranks below one is found again.
+    It counts what appears as gained, which a lowered target is not. So the trips that rank below one are found again,
+    and later targets may have to be lowered further.
     """
     while len((stakes := _stakes(bounds)).kwh) and (lost := least_missed(bounds, stakes)).any():
-        above = np.zeros(len(lost))
-        np.subtract(
-            bounds.target[stakes.due], bounds.floor[stakes.due], above, where=bounds.target[stakes.due] > -np.inf
-        )
+        target, above = bounds.target[stakes.due], np.zeros(len(lost))
+        np.subtract(target, bounds.floor[stakes.due], above, where=target > -np.inf)
         drives = bounds.left_to_miss()[bounds.task.layout.session[stakes.due]] > 0
         on_target = np.where((stakes.kwh < 0) | ~drives, lost, np.clip(above, 0.0, lost))
-        kept = stakes.rank >= stakes.rank[on_target > 0].max(initial=-np.inf)
+        is_final = stakes.rank >= stakes.rank[on_target > 0].max(initial=-np.inf)
         missed, lowered = np.zeros((2, len(bounds.floor)))
-        np.add.at(missed, stakes.due, (lost - on_target) * kept)
-        np.maximum.at(lowered, stakes.due, on_target * kept)
+        np.add.at(missed, stakes.due, (lost - on_target) * is_final)
+        np.maximum.at(lowered, stakes.due, on_target)
         bounds = _giving_up(bounds, missed, lowered)
         require_met(bounds, "the limits")
     return bounds
