@@ -164,9 +164,11 @@ def test_trips_come_first_within_a_priority_and_share_what_is_missing(solver, so
 @routes
 @pytest.mark.parametrize("shortfall", ["raise", "allow"])
 def test_a_min_kw_never_gives_way(solver, shortfall):
-    with pytest.raises(InfeasibleError, match="session 0: by 4, min_kw in the Timetable makes it take 2 kWh more"):
+    with pytest.raises(InfeasibleError, match="session 0: by 2, min_kw in the Timetable makes it take 2 kWh more"):
         solve_offline(one(6, [0] * 4, shortfall=shortfall), None, solver, [table((0, 2, {"min_kw": 4}))])
-    with pytest.raises(InfeasibleError, match="cannot be met"):
+    with pytest.raises(
+        InfeasibleError, match=r"\(min_kw in the Timetable for session 0, .*import_limit\) cannot be met"
+    ):
         solve_offline(one(9, [0] * 4, shortfall=shortfall), None, solver, [table((0, 2, {"min_kw": 4})), SiteLimit(3)])
 
 
@@ -194,3 +196,18 @@ def test_a_min_kw_never_gives_way(solver, shortfall):
 def test_a_row_that_cannot_be_used(rows, message):
     with pytest.raises(InputError, match=message):
         solve_offline(van(max_kw=11), terms=[table(*rows)])
+
+
+def test_blanks_may_be_empty_text_and_targets_need_no_start():
+    rows = Timetable({"session": [0, 0], "end": [2, 3], "target_kwh": [10, ""]})
+    check(solve_offline(one(12, [0] * 4), terms=[rows]), power=[5, 5, 1, 1])
+
+
+def test_studies_count_what_trips_use():
+    days = START + pd.to_timedelta([30, 54], "h")
+    scenario = Scenario(pd.DataFrame({"arrival": days, "departure": days + 3 * HOUR, "energy_kwh": 0}), slot="1h")
+    terms = [Timetable({"session": [0, 1], "start": days + HOUR, "end": days + 2 * HOUR} | trip([4, 6]))]
+    rows = evopt.sweep(scenario, ["offline"], terms=terms, by_day=True, jobs=1)
+    assert rows[["delivered_kwh", "cost", "mean_price"]].to_numpy().tolist() == [[4, 16, 0], [6, 36, 0]]
+    online, offline = (solve(van(), BILL, terms=[TRIPS]) for solve in (evopt.solve_online, solve_offline))
+    assert evopt.fairness(online, offline).revenue == 14 * 2

@@ -103,7 +103,7 @@ class Master:
             if "infeasible" not in error.status or "unbounded" in error.status:
                 raise
         raise InfeasibleError(
-            "the problem's constraints leave no load that the fleets can draw; loosen them. "
+            "the problem's constraints contradict one another, or leave no load that the fleets can draw; loosen them. "
             "A fleet's envelope() shows its bounds, and nearest() how close it can come to a given load"
         )
 

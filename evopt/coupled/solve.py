@@ -1,10 +1,12 @@
 """A user's problem with each fleet's load held to its exact set."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from evopt.arrays import Floats
 from evopt.coupled.flexibility import VARIABLE_IDS, Flexibility, loads_of
@@ -12,11 +14,11 @@ from evopt.coupled.loads import Loads
 from evopt.coupled.master import Master
 from evopt.coupled.ranges import Places, price_ranges
 from evopt.coupled.rounds import Member, members_of, run_rounds
-from evopt.errors import InputError
+from evopt.errors import InfeasibleError, InputError
 from evopt.explicit.sites.solving import LaterPrices
 from evopt.models.reading import UNSETTLED
 from evopt.models.route import INTEGERS_FIXED
-from evopt.models.solvers import SIDE_SOLVER, Solver
+from evopt.models.solvers import SIDE_SOLVER, NotOptimal, Solver
 from evopt.problem.costs import QuadraticCurve
 from evopt.problem.task import ACCURATE, SECOND_SOLVER, Outcome
 from evopt.results.schedule import with_warnings
@@ -37,12 +39,13 @@ def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **
     listed, chosen = _listed(fleets, problem), Solver.named(solver, options)
     loads = _all_with_units([loads_of(fleet) for fleet in listed])
     master, members = Master(problem, [fleet.total_load for fleet in listed], loads), members_of(loads)
-    solution, rounds, enough = run_rounds(master, members, chosen)
-    notes: tuple[str, ...] = ()
+    with _cleared_on_failure(problem):
+        solution, rounds, enough = run_rounds(master, members, chosen)
+    notes = _note_on_clocks(loads)
     if len(master.own.integers):
         master.own = master.own.with_integers_at(solution.x)
         solution, more, also = run_rounds(master, members, SIDE_SOLVER)  # few solvers that choose integers give duals
-        notes = INTEGERS_FIXED, f"{SECOND_SOLVER}: {SIDE_SOLVER.name} took the integers that {chosen.name} chose"
+        notes += INTEGERS_FIXED, f"{SECOND_SOLVER}: {SIDE_SOLVER.name} took the integers that {chosen.name} chose"
         rounds, enough = rounds + more, enough and also
     enough &= all(member.off_kw <= ACCURATE * member.loads.unit_kw for member in members)
     master.write(solution, exact=enough)
@@ -84,6 +87,28 @@ def _listed(fleets: Any, problem: cp.Problem) -> list[Flexibility]:
     if variables & VARIABLE_IDS - {fleet.total_load.id for fleet in listed}:
         raise InputError("the problem uses the total_load of a Flexibility that is not among the fleets; add it")
     return listed
+
+
+@contextmanager
+def _cleared_on_failure(problem: cp.Problem) -> Iterator[None]:
+    """The values of an earlier solve must not pass for an answer."""
+    try:
+        yield
+    except (InfeasibleError, NotOptimal) as error:
+        status = error.status if isinstance(error, NotOptimal) else cp.INFEASIBLE
+        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            worst = np.inf if (status == cp.INFEASIBLE) == isinstance(problem.objective, cp.Minimize) else -np.inf
+            problem.unpack(cp.reductions.Solution(status, worst, {}, {}, {}))
+        raise
+
+
+def _note_on_clocks(fleets: list[Loads]) -> tuple[str, ...]:
+    if len({(own.task.site.grid.start, own.task.slot_hours) for own in fleets}) == 1:
+        return ()
+    return (
+        "the fleets' slots differ in their start or length, so one position of total_load is not one time; "
+        "line the loads up by each scenario's slots",
+    )
 
 
 def _all_with_units(fleets: list[Loads]) -> list[Loads]:

@@ -171,7 +171,9 @@ class _Search:
     def least(self, columns: Ints, order: Objective | None = None) -> Solution:
         """By the sum of the columns, or else by an `order` that weights them."""
         if (solution := self._least_if_feasible(columns, order)) is None:
-            raise unmet_error(self._program.draft.named, self._program.task)
+            raise unmet_error(
+                [*misses.forcing(self._program.timetable), *self._program.draft.named], self._program.task
+            )
         return solution
 
     def first_feasible(self) -> Solution:

@@ -249,8 +249,11 @@ class Accounts:
         self.off_plan.update(tickets.tolist())
         self.overtaken = True
 
-    def amend(self, ticket: int, session: Fleet, *, firm: bool = False) -> None:
-        """Give a known vehicle a new departure, need and power limit. If `firm`, it is promised that need."""
+    def amend(self, ticket: int, session: Fleet, *, firm: bool = False, has_rows: bool = False) -> None:
+        """Give a known vehicle a new departure, need and power limit. If `firm`, it is promised that need.
+
+        If it `has_rows` in a timetable, any change may leave no room for a `min_kw`.
+        """
         ledger, kept, free = self.ledger, self.entries(ticket).copy(), self.ledger.pointer[self.enrolled]
         if (length := int(np.ceil(session.departure[0])) - int(session.arrival[0])) > len(kept):
             self.ledger = ledger = ledger._replace(power=_with_room(ledger.power, free + length))
@@ -258,7 +261,7 @@ class Accounts:
             ledger.pointer[ticket], ledger.pointer[self.enrolled] = free, free + length
         if session.max_kw[0] != ledger.max_kw[ticket]:
             self.former_max_kw.append((ticket, self.now, float(ledger.max_kw[ticket])))
-        self.overtaken |= bool(session.departure[0] < ledger.departure[ticket])
+        self.overtaken |= has_rows or bool(session.departure[0] < ledger.departure[ticket])
         ledger.departure[ticket], ledger.max_kw[ticket] = session.departure[0], session.max_kw[0]
         self.owed[ticket] = session.energy[0] if firm else min(self.owed[ticket], session.energy[0])
         self.off_plan.add(ticket)
@@ -266,10 +269,16 @@ class Accounts:
         changed = {name: np.where(is_it, getattr(session, name), getattr(self.known, name)) for name in names}
         self.known = replace(self.known, **changed)
 
-    def measure(self, ticket: int, gained: float) -> None:
-        """A battery has `gained` so much, whatever its meter said. The kWh that it was still promised stand."""
+    def measure(self, ticket: int, gained: float, last_slot: pd.DataFrame | None) -> None:
+        """A battery has `gained` so much, whatever its meter said. The kWh that it was still promised stand.
+
+        For a vehicle with trips, less than was expected becomes what it used in the `last_slot`, which is a row.
+        """
         more = gained - float(self.gained(np.array([ticket]))[0])
-        self.measured[ticket] = self.measured.get(ticket, 0.0) + more
+        if more < 0 and last_slot is not None:
+            self.past_rows = pd.concat([self.past_rows, last_slot.assign(used_kwh=-more)], ignore_index=True)
+        else:
+            self.measured[ticket] = self.measured.get(ticket, 0.0) + more
         self.planned[ticket] += more
         self.owed[ticket] = min(self.owed[ticket] + more, self.known.energy[self.known_tickets.searchsorted(ticket)])
         self.off_plan.add(ticket)

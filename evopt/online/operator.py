@@ -21,6 +21,7 @@ from evopt.online.forecast import Forecast
 from evopt.online.levels.setpoints import Sent, plan_on_levels
 from evopt.online.procedure import Procedure
 from evopt.online.revised_charges import charges_from_now
+from evopt.online.revised_timetable import trips_changed_under_way
 from evopt.online.saved import SavedOperator
 from evopt.online.schedules import plan_ahead, schedule_so_far
 from evopt.online.setting import limits_from_now
@@ -236,6 +237,11 @@ class Operator(Summarised):
             given = limits_from_now(checked_terms(terms), now, grid)
             if list(filter(is_timetable, given)) != list(filter(is_timetable, own)):
                 require_stays(given.timetable, grid, self._accounts.fleet(self._accounts.tickets()), now)
+                if len(changed := trips_changed_under_way(procedure, given)):
+                    why = "only the rest of the new row counts; correct the battery with update(level_kwh=...)"
+                    warnings.warn(
+                        f"a trip of session {listing(changed)} is under way, so {why}", EvoptWarning, stacklevel=2
+                    )
             own = charges_from_now(own, self._site.grid, given, grid, now)
         setting = procedure.setting.revised(now, grid, base_load, cost, own, self._accounts.known)
         revisions.revise(procedure, setting, routes.choose(setting.convex(), own, self._solver, self._options))

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import repeat
 
 import numpy as np
+import pandas as pd
 
 from evopt.arrays import Floats, Ints
 from evopt.online.accounts import ROUNDING, Accounts, Cause
@@ -103,13 +104,13 @@ class Procedure:
 
     def amend(self, ticket: int, session: Fleet, gained: float | None) -> None:
         """Change a vehicle that is present. A higher need that must be met and cannot is refused."""
-        before = self.accounts.fleet(np.array([ticket]))
+        before, rows = self.accounts.fleet(np.array([ticket])), self.route.terms.timetable
         firm = session.energy[0] > before.energy[0] and not self.allow_shortfall
         with self._undone_on_error():
             self.accounts = self.accounts.copy() if firm else self.accounts
-            self.accounts.amend(ticket, session)
+            self.accounts.amend(ticket, session, has_rows=bool(rows and rows.places(before.labels)[0] >= 0))
             if gained is not None:
-                self.accounts.measure(ticket, gained)
+                self.accounts.measure(ticket, gained, self._last_slot(before))
             tighter = session.departure[0] < before.departure[0] or session.max_kw[0] < before.max_kw[0]
             self.disrupt(Cause.SESSION, harmless=not tighter and gained is None)
             if firm:
@@ -119,6 +120,13 @@ class Procedure:
                 if missing[0] > ROUNDING * session.energy[0]:
                     raise shortfall_error(session.labels, missing, "its stay and the limits")
                 self.accounts.amend(ticket, session, firm=True)
+
+    def _last_slot(self, session: Fleet) -> pd.DataFrame | None:
+        """As a row of a timetable, if the one session has trips and was there."""
+        if session.arrival[0] >= self.now or not self.used_kwh(session)[0]:
+            return None
+        start, end = self.site.grid.times(np.array([max(session.arrival[0], self.now - 1), self.now]))
+        return pd.DataFrame([{"session": session.labels[0], "start": start, "end": end}])
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:

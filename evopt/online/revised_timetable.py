@@ -12,7 +12,7 @@ from evopt.problem.resolved import Terms, is_timetable
 from evopt.problem.slots import Grid
 from evopt.problem.task import Fleet
 from evopt.problem.terms import Timetable
-from evopt.problem.timetable.rows import END, START, Rows
+from evopt.problem.timetable.rows import END, START, USED_KWH, Rows
 
 
 def rows_so_far(procedure: Procedure) -> pd.DataFrame | None:
@@ -49,9 +49,23 @@ def as_followed(procedure: Procedure, terms: Terms, fleet: Fleet, measured: Floa
     for ticket, _, former in procedure.accounts.former_max_kw:
         max_kw[ticket] = max(max_kw[ticket], former if has_rows[ticket] else 0.0)
     columns = fleet.columns
-    if (more := np.maximum(measured, 0.0) * has_rows).any():
+    if (more := measured * has_rows).any():
         columns = columns | {"initial_kwh": columns["initial_kwh"] + more}
     return Terms([*terms.without(is_timetable), Timetable(rows)]), replace(fleet, max_kw=max_kw, columns=columns)
+
+
+def trips_changed_under_way(procedure: Procedure, given: Terms) -> pd.Index:
+    """The sessions for which a `given` row, of which only the rest will count, tells another story of the past."""
+    labels, used = procedure.accounts.fleet(procedure.accounts.tickets()).labels, []
+    for rows in (procedure.route.terms.timetable, given.timetable):
+        if rows is None:
+            used.append(np.zeros(len(labels)))
+            continue
+        start, end, kwh = rows.on(procedure.site.grid)[:, [START, END, USED_KWH]].T
+        under_way = (start < procedure.now) & (procedure.now <= end)
+        so_far = kwh * under_way * (procedure.now - start) / np.where(end > start, end - start, 1.0)
+        used.append(rows.totals(so_far, rows.places(labels)))
+    return labels[(used[1] > 0) & ~np.isclose(used[0], used[1], rtol=1e-9, atol=0)]
 
 
 def note_on_absentees(terms: Terms, fleet: Fleet) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """What a route is given (`Task`) and what it gives back (`Outcome`), as bare arrays."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
@@ -153,6 +153,10 @@ class Task:
     disrupted: bool = False  # something has just changed, so the last plan may no longer be possible
     hint: Hint | None = None  # that of the last plan drawn
     kept_to: dict[int, Floats] | None = None  # by row, that plan's powers if they miss part of a timetable
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached. That is large, and comes back from a pickle in a form that SciPy refuses."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def base(self) -> Floats:

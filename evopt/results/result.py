@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from evopt.arrays import Floats
 from evopt.problem.costs import Curve
 from evopt.problem.resolved import Terms
 from evopt.problem.task import Outcome, Task
+from evopt.problem.timetable.bounds import as_drawn, bounds_of
 from evopt.results.audit import Check, Planner
 
 
@@ -22,3 +24,10 @@ class Result:
     plan: Planner
     kind: str = "Offline"
     replay: Callable[[], Any] | None = None
+
+    def given_kwh(self) -> Floats:
+        """By session, what it was served, and what it charged for its trips."""
+        if (timetable := bounds_of(self.terms, self.task)) is None:
+            return self.outcome.served
+        drained = timetable.per_session(as_drawn(timetable, self.outcome.power).drain_kw()) * self.task.slot_hours
+        return self.outcome.served + drained

@@ -176,9 +176,7 @@ class Schedule(Summarised):
         return pd.Series(values, index=self._task.slots, name=name, copy=True)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        outcome, given = self._outcome, self._outcome.served.sum()
-        if timetable := bounds_of(self._result.terms, self._task):
-            given += as_drawn(timetable, outcome.power).drain_kw().sum() * self._task.slot_hours
+        outcome, given = self._outcome, self._result.given_kwh().sum()
         rows = [
             ("sessions", f"{len(outcome.served):,} given {number(given)} kWh"),
             ("slots", describe_slots(self._task)),

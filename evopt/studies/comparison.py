@@ -21,8 +21,8 @@ from evopt.studies.methods import POLICIES, run_policy
 
 def figures_of(schedule: Schedule) -> dict[str, Any]:
     """A schedule's headline numbers. The mean price is weighted by energy."""
-    outcome = result_of(schedule).outcome
-    served, prices = outcome.served, outcome.prices()
+    result = result_of(schedule)
+    served, prices = result.given_kwh(), result.outcome.prices()
     billed = (served > 0) & np.isfinite(prices)
     return {
         "cost": schedule.cost,

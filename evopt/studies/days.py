@@ -1,6 +1,6 @@
 """A long scenario as one scenario per day."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from evopt.errors import InputError
 from evopt.online.forecast import Forecast, days_like, local_days
 from evopt.problem.scenario import Scenario, scenario_of, task_of
 from evopt.problem.task import Site
+from evopt.problem.terms import Term, Timetable
 
 _HISTORY = 10
 
@@ -31,6 +32,16 @@ def split_by_day(scenario: Scenario) -> dict[Any, Scenario]:
         site = Site(own, task.base[first:stop], source, open_ended=True)
         days[date] = scenario_of(site, fleet, task.allow_shortfall)
     return days
+
+
+def terms_for(day: Scenario, whole: Scenario, terms: Sequence[Term]) -> Sequence[Term]:
+    """Timetables without the rows of other days' sessions."""
+    if not isinstance(terms, Sequence) or Timetable not in map(type, terms):
+        return terms
+    others = task_of(whole).fleet.labels.difference(task_of(day).fleet.labels).to_flat_index()
+    return [
+        Timetable(own.table[~own.table["session"].isin(others)]) if type(own) is Timetable else own for own in terms
+    ]
 
 
 def forecast_for(date: Any, days: Mapping[Any, Scenario]) -> Forecast:

@@ -31,7 +31,7 @@ def fairness(schedule: Schedule, offline: Schedule | None = None) -> Fairness:
         {
             "arrival_hour": np.asarray(hour).astype(int),
             "stay_hours": (fleet.departure - fleet.arrival) * task.slot_hours,
-            "energy_kwh": result.outcome.served,
+            "energy_kwh": result.given_kwh(),
             "quote": schedule.prices.to_numpy(),
             "offline_price": offline.prices.reindex(fleet.labels).to_numpy(),
         },

@@ -20,9 +20,10 @@ from evopt.online.forecast import Forecast, expectation_of
 from evopt.problem.costs import Cost
 from evopt.problem.scenario import Scenario, task_of
 from evopt.problem.terms import GroupLimit, Term
+from evopt.problem.timetable.bounds import used_kwh
 from evopt.results.schedule import result_of
 from evopt.studies.comparison import figures_of
-from evopt.studies.days import forecast_for, split_by_day
+from evopt.studies.days import forecast_for, split_by_day, terms_for
 from evopt.studies.fingerprint import fingerprint
 from evopt.studies.methods import POLICIES, Policy, run_policy
 from evopt.studies.saved_rows import Journal
@@ -143,7 +144,8 @@ def _cases(
                     for axis, own in (("cost_label", cost_label), ("terms_label", terms_label))
                     if own is not None
                 }
-                yield _Case(names, scenario, policy, forecast, costs[cost_label], sets[terms_label])
+                own_terms = terms_for(scenario, whole, sets[terms_label]) if by_day else sets[terms_label]
+                yield _Case(names, scenario, policy, forecast, costs[cost_label], own_terms)
 
 
 def _run(number: int, case: _Case) -> tuple[int, Row]:
@@ -154,10 +156,12 @@ def _run(number: int, case: _Case) -> tuple[int, Row]:
             warnings.simplefilter("ignore", EvoptWarning)  # they are the schedule's notes, kept in the row
             schedule = run_policy(case.policy, case.scenario, case.cost, solver, case.terms, case.forecast)
         seconds = perf_counter() - started - sum(loading)
-        fleet, row = result_of(schedule).task.fleet, figures_of(schedule)
+        result, row = result_of(schedule), figures_of(schedule)
     except Exception as error:
         return number, _failure(f"{type(error).__name__}: {error}")
-    sizes = {"sessions": len(fleet), "energy_kwh": float(fleet.energy.sum()), "seconds": seconds}
+    fleet = result.task.fleet
+    asked = fleet.energy.sum() + used_kwh(result.terms, result.task.site, fleet.labels).sum()
+    sizes = {"sessions": len(fleet), "energy_kwh": float(asked), "seconds": seconds}
     texts = {"ran": row.pop("solver"), "notes": "; ".join(schedule.notes), "error": ""}
     return number, row | sizes | texts
 

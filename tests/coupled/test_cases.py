@@ -1,6 +1,7 @@
 """Coupled problems whose answers were derived independently, and the errors for those that cannot be solved."""
 
 import logging
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -167,3 +168,24 @@ def test_calls_that_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             solve_coupled(problem, fleets)
+
+
+def test_a_failed_solve_leaves_no_earlier_answer():
+    fleet, limit = Flexibility(two_vehicles()), cp.Parameter(value=2.0)
+    solve_coupled(problem := cp.Problem(cp.Minimize(TARIFF @ fleet.total_load), [fleet.total_load <= limit]), fleet)
+    limit.value = 0.9
+    with pytest.raises(evopt.InfeasibleError):
+        solve_coupled(problem, fleet)
+    assert (problem.status, problem.value, fleet.total_load.value) == ("infeasible", np.inf, None)
+
+
+def test_fleets_on_different_slots_get_a_note():
+    fleets = [Flexibility(two_vehicles(hours)) for hours in (1, 0.25)]
+    with pytest.warns(evopt.EvoptWarning, match="slots differ in their start or length"):
+        solve_coupled(cp.Problem(cp.Minimize(cp.max(sum(fleet.total_load for fleet in fleets)))), fleets)
+
+
+def test_a_fleet_can_be_sent_to_another_process():
+    fleet = Flexibility(Scenario.from_arrays([0] * 400, [6] * 400, [4] * 400, [0] * 6, max_kw=7))
+    fleet.envelope()
+    assert pickle.loads(pickle.dumps(fleet)).nearest(1).verify().ok

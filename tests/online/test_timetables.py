@@ -147,3 +147,35 @@ def test_the_accounts_hold_through_random_events(kind):
             assert operator.plan().verify().ok, (seed, operator.plan().verify())
             operator.advance(operator.power() * rng.uniform(0.5, 1) if event == 3 else None)
             assert operator.schedule().verify().ok, (seed, operator.schedule().verify())
+
+
+@routes
+def test_a_min_kw_gives_way_to_a_battery_that_a_reading_has_filled(solver):
+    operator = Operator([0] * 4, "1h", max_kw=6, solver=solver, terms=[table((1, 3, {"min_kw": 3}))])
+    operator.arrive(0, 4, 8, initial_kwh=10, capacity_kwh=18)
+    operator.advance({0: 6})
+    assert_ends(operator, [6, 2, 0, 0], note="power bounds, passed by metered power")
+
+
+def test_a_low_level_that_leaves_a_trip_short_is_noted():
+    operator = Operator([0] * 3, "1h", terms=[table((0, 2, trip(10)))])
+    operator.arrive(0, 3, 0, initial_kwh=10)
+    operator.advance()
+    operator.update(0, level_kwh=2)
+    assert_ends(operator, [0, 0, 10], 3, "3 kWh short for its trip from 0 to 2")
+
+
+def test_a_trip_that_is_revised_under_way_is_warned_of():
+    operator = Operator([0] * 5, "1h", terms=[table((0, 2, trip(10)))])
+    operator.arrive(0, 5, 0, initial_kwh=10)
+    operator.advance()
+    with pytest.warns(evopt.EvoptWarning, match="a trip of session 0 is under way"):
+        operator.revise(terms=[table((0, 4, trip(10)))])
+    operator.update(0, level_kwh=7.5)
+    assert_ends(operator, [0, 0, 0, 0, 10])
+
+
+def test_a_setpoint_keeps_a_limit_that_holds_for_part_of_the_slot():
+    operator = Operator([0] * 8, "1h", max_kw=6, terms=[table((0, 0.5, {"max_kw": 1.5}))])
+    operator.arrive(0, 8, 24)
+    assert operator.setpoints()[0] == 1.5

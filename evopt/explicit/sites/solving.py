@@ -176,11 +176,11 @@ def _troubles(site: SiteFlow, limits: dict[str, Limit], load: Floats) -> tuple[s
         np.abs(site.vehicles.need[task.fleet.rank[site.leader] == PROMISED]).max(initial=0.0)
     )
     if site.unplaced > rounding:
-        raise unmet_error(limits, task)
+        raise unmet_error([*misses.forcing(site.timetable), *limits], task)
     for name, sign in ((IMPORT, 1), (EXPORT, -1)):
         if name in limits and (excess := sign * load - limits[name].kw).max() > site.noise:
             if (sign * (load - task.base) > rounding)[excess > rounding].any():
-                raise unmet_error(limits, task)
+                raise unmet_error([*misses.forcing(site.timetable), *limits], task)
             given = np.where((excess > site.noise) & (sign * task.base > limits[name].kw), excess, 0.0)
             troubles += [gave_way(base_breaks(name), given, task)] if given.any() else []
     if troubles and not task.excuses_limits():
@@ -198,7 +198,7 @@ def served_kwh(missing: Floats, solved: LaterPrices) -> Floats:
     size = fleet.energy if solved.timetable is None else solved.timetable.size_kwh
     inherited = (fleet.rank == PROMISED) & (missing <= _INHERITED * size.max())
     if not task.disrupted and (~inherited & (fleet.rank == PROMISED)).any():
-        raise unmet_error(limits_of(solved.terms, task), task)
+        raise unmet_error([*misses.forcing(solved.timetable), *limits_of(solved.terms, task)], task)
     if not (task.allow_shortfall or task.disrupted) and (short := (missing > 0) & (fleet.rank == NEW)).any():
         binding, slots = _collision(solved.site(), limits_of(solved.terms, task), np.flatnonzero(short))
         raise shortfall_error(fleet.labels[short], missing[short], binding, task.slots[slots])

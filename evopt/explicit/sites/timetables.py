@@ -24,7 +24,7 @@ def loosest(bounds: Bounds) -> Batteries:
     """Bounds that hold throughout each stay, to build the network with."""
     stays, has_rows = bounds.stays, bounds.place >= 0
     floor = np.where(bounds.watched, np.maximum(stays.floor - bounds.trips_kwh, _BOTTOMLESS), -np.inf)
-    return Batteries(stays.discharge_kw, floor, stays.ceiling + (bounds.size_kwh + bounds.overfull[1]) * has_rows)
+    return Batteries(stays.discharge_kw, floor, stays.ceiling + bounds.size_kwh * has_rows)
 
 
 def breaks(bounds: Bounds) -> Floats:

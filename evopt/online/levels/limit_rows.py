@@ -59,7 +59,7 @@ def limit_rows(task: Task, route: Route, planned: Floats, real: int) -> LimitRow
         room.append(own_room[found])
         complete &= bool(found.all())
     if timetable := bounds_of(route.terms, task):
-        max_kw = np.minimum(max_kw, timetable.max_kw)
+        max_kw = np.minimum(max_kw, timetable.steady_kw() * layout.presence)
     matrix, left = sparse.vstack(blocks, format="csr"), np.concatenate(room)
     matrix, left = matrix[np.flatnonzero(left < np.inf)].tocsc(), left[left < np.inf]
     reserved, presence = np.maximum(matrix[:, real:] @ planned[real:], 0.0), layout.presence[:real]

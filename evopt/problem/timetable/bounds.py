@@ -12,7 +12,7 @@ from evopt.problem.batteries import batteries_of, room_to_move
 from evopt.problem.resolved import Terms
 from evopt.problem.task import EXPECTED, Outcome, Site, Task, last_or_first
 from evopt.problem.timetable import walk
-from evopt.problem.timetable.rows import END, START, TARGET_KWH, USED_KWH, Rows
+from evopt.problem.timetable.rows import END, MAX_KW, START, TARGET_KWH, USED_KWH, Rows
 
 ROUNDING = 1e-11  # of the energy that a session moves
 
@@ -28,7 +28,7 @@ class Bounds:
         stays: What the bounds were made from.
         last_level, trips_kwh: By session, its level at departure, and what its trips use.
         need: By session, the net gain that this leaves, with what trips miss counted as gained.
-        overfull: By session, when and by how many kWh `min_kw` forces more on it than it can take.
+        overfull: By session, when and by how many kWh `min_kw` has had to give way.
         min_kw, max_kw, presence: By entry. Time away does not count as presence.
         used: By entry, the kWh that trips take.
         floor, target, ceiling: By entry, the bounds on the level at its end.
@@ -62,6 +62,17 @@ class Bounds:
     @cached_property
     def least_level(self) -> Floats:
         return np.asarray(np.maximum(self.floor, self.target))
+
+    def steady_kw(self) -> Floats:
+        """By entry, the most that can be drawn throughout its `presence`."""
+        task, stays, kw = self.task, self.stays, np.where(self.max_kw > 0, np.inf, 0.0)
+        for v in np.flatnonzero(self.place >= 0):
+            own = kw[slice(*task.pointer[v : v + 2])]
+            for start, end, most in self.placed[stays.first_row[v] : stays.stop_row[v], [START, END, MAX_KW]]:
+                if most > 0 and end > task.first[v]:
+                    slots = slice(max(int(start) - task.first[v], 0), int(np.ceil(end)) - task.first[v])
+                    own[slots] = np.minimum(own[slots], most)
+        return kw
 
     def drain_kw(self) -> Floats:
         """By entry, what trips take of what was charged."""

@@ -49,6 +49,13 @@ def _require_met(bounds: Bounds, sessions: Bools, cause: str, rounding: Floats) 
         raise shortfall_error(labels[short], missing[short], "the power limits of the Timetable")
 
 
+def forcing(bounds: Bounds | None) -> list[str]:
+    """For an error, the `min_kw` that may be what a limit has no room for."""
+    if bounds is None or not (rows := bounds.per_session(bounds.min_kw, np.maximum) > 0).any():
+        return []
+    return [f"min_kw in the Timetable for session {listing(bounds.task.fleet.labels[rows], 3)}"]
+
+
 def shortfall_kwh(drawn: Bounds, at_departure: Floats) -> Floats:
     """By session: what its trips miss, plus the most that it lacks at any target or `at_departure`."""
     on_trips, on_targets = _by_session(drawn, _NOTICEABLE * (size := drawn.size_kwh))

@@ -63,7 +63,9 @@ def checked_table(given: Any) -> pd.DataFrame:
     if table.empty:
         return pd.DataFrame({name: np.empty(0) for name in ("session", "start", "end", *RULES)})
     _check_columns(table.columns)
-    rules = {name: as_floats(table.get(name, np.full(len(table), np.nan)), f"{name} of a Timetable") for name in RULES}
+    table = table.reindex(columns=["session", "start", "end", *RULES])
+    table = table.mask(table.isin([""]))
+    rules = {name: as_floats(table[name], f"{name} of a Timetable") for name in RULES}
     _refuse(table, table["session"].isna(), "it names no session; give the label of one")
     only_target = np.isnan([rules[name] for name in RULES[:3]]).all(axis=0)
     _refuse(table, table["end"].isna() | (table["start"].isna() & ~only_target), "its start or end is missing")
@@ -148,7 +150,7 @@ def _refuse(table: pd.DataFrame, bad: "Bools | pd.Series", problem: str) -> None
 def _check_columns(columns: pd.Index) -> None:
     if not columns.is_unique:
         raise InputError("a Timetable has two columns of one name; drop or rename one")
-    if missing := [name for name in ("session", "start", "end") if name not in columns]:
+    if missing := [name for name in ("session", "end") if name not in columns]:
         raise InputError(f"a Timetable has no column {listing(missing)}; it needs session, start and end")
     for name in columns.drop(["session", "start", "end", *RULES], errors="ignore"):
         if near := get_close_matches(str(name).lower(), [rule for rule in RULES if rule not in columns], 1, 0.65):

@@ -51,7 +51,7 @@ def walk(stays: Stays, rows: Floats, pointer: Ints, hours: float, efficiency: fl
         shift = pointer[v] - int(stays.arrival[v])
         count, used = _cut_into_pieces(stays, v, rows, hours, efficiency, pieces, by_entry, shift)
         by_session[LAST_LEVEL, v], by_session[TRIPS, v] = stays.need[v] + used, used
-        _fit_lowest(pieces, count, by_session, v)
+        _fit_lowest(pieces, count, by_entry, by_session, v, hours * efficiency)
         _fit_highest(pieces, count, by_entry, by_session, v)
         _bound_slots(pieces, count, by_entry, pointer[v])
     return by_entry, by_session
@@ -107,15 +107,24 @@ def _cut_into_pieces(
 
 
 @lean_kernel
-def _fit_lowest(pieces: Floats, count: int, by_session: Floats, v: int) -> None:
-    """Follow the lowest level that there can be. Where that is over the ceiling or the last level, raise those."""
+def _fit_lowest(pieces: Floats, count: int, by_entry: Floats, by_session: Floats, v: int, gain: float) -> None:
+    """Follow the lowest level that there can be. A min_kw gives way where it would pass the ceiling or the last level.
+
+    A kW for one slot adds `gain` to the level.
+    """
+    top = by_session[LAST_LEVEL, v]
+    for k in range(count - 1, -1, -1):
+        pieces[k, _TOP] = top = min(top, pieces[k, _CEILING])
+        top -= min(pieces[k, _LEAST], 0.0)
     level = 0.0
     for k in range(count):
+        over, entry = min(pieces[k, _LEAST], level + pieces[k, _LEAST] - pieces[k, _TOP]), int(pieces[k, _ENTRY])
+        if over > 0.0:
+            by_session[OVERFULL_AT, v] = pieces[k, _UNTIL]
+            by_session[OVERFULL_BY, v] += over
+            by_entry[LOW, entry] -= over / gain
+            pieces[k, _LEAST] -= over
         level = max(level + pieces[k, _LEAST], pieces[k, _FLOOR])
-        over = level - (min(pieces[k, _CEILING], by_session[LAST_LEVEL, v]) if k == count - 1 else pieces[k, _CEILING])
-        if over > by_session[OVERFULL_BY, v]:
-            by_session[OVERFULL_AT, v], by_session[OVERFULL_BY, v] = pieces[k, _UNTIL], over
-        pieces[k, _CEILING] = max(pieces[k, _CEILING], level)
     by_session[LAST_LEVEL, v] = max(by_session[LAST_LEVEL, v], level)
 
 
