@@ -44,7 +44,7 @@ class Accounts:
         lost_to_levels: The kWh that the last slot's setpoints were known to cost.
         missing_rows: By ticket, the powers of the last plan drawn, if they may miss part of its timetable.
         left_early: Those that did so in the current slot.
-        left_at: By ticket, the slot in which any vehicle did so.
+        left_at: By ticket, the slot in which a vehicle left early.
         past_limits, past_rows: The limits and the timetable of each slot before `revised_at`.
         carried_cost: What past slots cost more under a cost or terms that have since been replaced.
         overtaken: Whether meters or changes may have made the past break what holds now.
@@ -182,9 +182,8 @@ class Accounts:
         self.missing_rows = {}
         if drawn is not None:
             # A battery that is under its floor may go no lower, but gets its floor back as it is charged.
-            misses = (drawn.per_session(drawn.missed + drawn.lowered) > 0) | (
-                (drawn.stays.floor == 0) & (drawn.place >= 0)
-            )
+            under_floor = (drawn.stays.floor == 0) & (drawn.place >= 0)
+            misses = under_floor | (drawn.per_session(drawn.missed + drawn.lowered) > 0)
             for row in np.flatnonzero(misses[: len(tickets)]):
                 self.missing_rows[int(tickets[row])] = power[slice(*drawn.task.pointer[row : row + 2])]
 

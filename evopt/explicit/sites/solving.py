@@ -56,11 +56,8 @@ def foresee_kernels(task: Task, curve: Curve, terms: Terms, whole: bool) -> None
     if len(task.fleet) > _FEW_VEHICLES and (kind := (bool(terms.charges), whole)) not in _REHEARSED:
         _REHEARSED.add(kind)
         shortest = task.fleet.take((task.fleet.departure - task.fleet.arrival).argmin(0, keepdims=True))
-        rehearse(
-            partial(
-                solve, replace(task, fleet=shortest, allow_shortfall=True, hint=None, kept_to=None), curve, terms, whole
-            )
-        )
+        alone = replace(task, fleet=shortest, allow_shortfall=True, hint=None, kept_to=None)
+        rehearse(partial(solve, alone, curve, terms, whole))
 
 
 def solve(task: Task, curve: Curve, terms: Terms, whole: bool) -> tuple[Outcome, "LaterPrices"]:

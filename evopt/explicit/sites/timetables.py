@@ -12,9 +12,11 @@ _BOTTOMLESS = -1e290  # in place of a floor, for a battery that has only targets
 
 
 def kinds(bounds: Bounds) -> Ints:
-    """By session, a number that is the same only for the same precedence, rows and battery."""
+    """By session, a number that is the same only for the same precedence, rows, battery and misses."""
     stays, rows = bounds.stays, np.append(bounds.rows.kind, -1)[bounds.place]
-    keys = np.array([stays.held * (rows >= 0), stays.floor, stays.ceiling, rows, bounds.task.fleet.precedence()])
+    battery = stays.held * (rows >= 0), stays.floor, stays.ceiling
+    given_up = bounds.per_session(bounds.missed), bounds.per_session(bounds.lowered)
+    keys = np.array([*given_up, *battery, rows, bounds.task.fleet.precedence()])
     ranked, kind = keys[:, order := np.lexsort(keys)], np.zeros(len(rows), np.int64)
     kind[order[1:]] = (ranked[:, 1:] != ranked[:, :-1]).any(axis=0).cumsum()
     return kind

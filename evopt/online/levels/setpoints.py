@@ -49,10 +49,8 @@ def plan_on_levels(procedure: Procedure, min_kw: Floats, step_kw: Floats, last: 
     whole = Task(procedure.site, fleet, now, stop, True, procedure.accounts.load[:now], True)
     task, rows = replace(whole, fleet=fleet.take(np.arange(len(tickets)))), replan.tickets.searchsorted(tickets)
     if timetable := bounds_of(terms, whole):
-        whole, task = (
-            whole.with_presence(timetable.presence),
-            task.with_presence(timetable.presence[: task.pointer[-1]]),
-        )
+        whole = whole.with_presence(timetable.presence)
+        task = task.with_presence(timetable.presence[: task.pointer[-1]])
     power = replan.power_from(whole, np.append(rows, expected))
     limits = limit_rows(whole, procedure.route, power, task.pointer[-1])
     planned, others = power[: task.pointer[-1]], whole.total_load(np.where(whole.layout.session < len(rows), 0, power))

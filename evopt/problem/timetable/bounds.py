@@ -22,6 +22,7 @@ class Bounds:
     """For every session of the task. A *level* is the kWh that charging has added to a battery since the task began.
 
     Attributes:
+        efficiency: The part of a charge that reaches the battery.
         placed: The `rows` on the task's grid.
         place: By session, its place among the rows' labels, or -1.
         watched: By session, whether its level has any bound.
