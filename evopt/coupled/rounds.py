@@ -65,8 +65,8 @@ class Member:
         return broken <= max(2 * known, 1e-3 * _EXACT)
 
 
-def members_of(fleets: list[Loads]) -> list[Member]:
-    small = WHOLE / len(fleets)
+def members_of(fleets: list[Loads], solver: Solver) -> list[Member]:
+    small = WHOLE / len(fleets) * (3 if solver.name == "PIQP" else 1)  # it is that much quicker on a whole fleet
     return [
         Member(own, Cuts(own), whole_block(own) if own.entries <= small * own.task.stop else None) for own in fleets
     ]

@@ -38,7 +38,7 @@ def solve_coupled(problem: cp.Problem, fleets: Any, solver: str = "CLARABEL", **
     """
     listed, chosen = _listed(fleets, problem), Solver.named(solver, options)
     loads = _all_with_units([loads_of(fleet) for fleet in listed])
-    master, members = Master(problem, [fleet.total_load for fleet in listed], loads), members_of(loads)
+    master, members = Master(problem, [fleet.total_load for fleet in listed], loads), members_of(loads, chosen)
     with _cleared_on_failure(problem):
         solution, rounds, enough = run_rounds(master, members, chosen)
     notes = _note_on_clocks(loads)
