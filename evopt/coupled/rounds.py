@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -43,10 +44,13 @@ class Member:
     """A fleet in a coupled problem. `drawn` is its plan for the last load wanted, which it misses by `off_kw`."""
 
     loads: Loads
-    cuts: Cuts
-    whole: Block | None = None
+    whole: Block | None
     drawn: tuple[Outcome, LaterPrices] = field(init=False)
     off_kw: float = np.inf
+
+    @cached_property
+    def cuts(self) -> Cuts:
+        return Cuts(self.loads)
 
     def follow(self, wanted: Floats, prices: Floats) -> bool:
         """Returns whether no inequality that is yet unknown would bring the two loads closer."""
@@ -67,9 +71,7 @@ class Member:
 
 def members_of(fleets: list[Loads], solver: Solver) -> list[Member]:
     small = WHOLE / len(fleets) * (3 if solver.name == "PIQP" else 1)  # it is that much quicker on a whole fleet
-    return [
-        Member(own, Cuts(own), whole_block(own) if own.entries <= small * own.task.stop else None) for own in fleets
-    ]
+    return [Member(own, whole_block(own) if own.entries <= small * own.task.stop else None) for own in fleets]
 
 
 def run_rounds(master: Master, members: list[Member], solver: Solver) -> tuple[Solution, int, bool]:

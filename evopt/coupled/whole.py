@@ -9,14 +9,16 @@ from evopt.coupled.loads import Loads
 from evopt.coupled.master import Block
 from evopt.problem.costs import QuadraticCurve
 
+_UNIT = 10  # usual entries, which saves solvers a sixth of their steps
+
 
 def whole_block(loads: Loads) -> Block:
-    """The new columns are changes to the flattest flow, and to what batteries hold, in units of a usual entry."""
+    """The new columns are changes to the flattest flow, and to what batteries hold."""
     site = replace(loads.cheapest(QuadraticCurve(1.0, 0.0))[1], apart=True).site()
     net, slots, nodes = site.net, loads.task.stop, len(site.net.load) - len(site.size)
     carrier = np.repeat(np.arange(len(net.stores)), np.diff(net.pointer))
     entries = np.flatnonzero((net.low < net.high) & (net.node < nodes))
-    unit = loads.unit_kw * min(site.count / max(len(entries), 1), 1.0)
+    unit = _UNIT * loads.unit_kw * min(site.count / max(len(entries), 1), 1.0)
     stores = net.stores[carrier[entries]]
     # A battery has a row for each entry, and the level after each but its last is a column.
     opens = stores | (np.diff(carrier[entries], prepend=-1) != 0)

@@ -44,18 +44,20 @@ class DualFace:
         matrix, lower, upper = _fold_lone_duals(rows[order].T, floor, len(targets))
         pointer, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         root, factor = _eliminate(pointer, columns, matrix.data, lower == upper, matrix.shape[1])
+        self._root, self._factor, self.unsettled = np.zeros(len(y), np.int64), np.zeros(len(y)), False
+        self._root[targets], self._factor[targets] = root[: len(targets)], factor[: len(targets)]
+        if not self._factor.any():  # all that are wanted are unique
+            return
         substitution = sparse.csr_array((factor, (np.arange(len(root)), root)), shape=(len(root), len(root)))
         reduced = matrix @ substitution
         reduced = sparse.csr_array(reduced.multiply(abs(reduced) > _CANCELLED * (abs(matrix) @ abs(substitution))))
         reduced.eliminate_zeros()
-        self._root, self._factor = np.zeros(len(y), np.int64), np.zeros(len(y))
-        self._root[targets], self._factor[targets] = root[: len(targets)], factor[: len(targets)]
-        self._extremes, self.unsettled = _Extremes(reduced, lower, upper), False
+        self._extremes = _Extremes(reduced, lower, upper)
 
     def move(self, rows: Ints, sign: int) -> Floats:
         """The greatest change of each row's dual, or with a `sign` of -1 the least."""
         moves, root, factor = np.zeros(len(rows)), self._root[rows], self._factor[rows]
-        for side in (-1, 1):
+        for side in (-1, 1) if factor.any() else ():
             chosen = side * sign * factor > 0
             moves[chosen] = factor[chosen] * self._extremes.towards(side, root[chosen])
         self.unsettled |= bool(np.isnan(moves).any())
